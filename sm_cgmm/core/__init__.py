@@ -1,0 +1,1 @@
+"""Measures, bases, operators, regularisation and solvers, on arrays only."""

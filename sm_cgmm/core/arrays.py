@@ -1,0 +1,40 @@
+"""Array types and row blocking."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Seed = int | np.random.Generator | np.random.SeedSequence | None
+
+_BLOCK_ENTRIES = 1 << 18
+
+
+def row_blocks(nrows: int, width: int) -> Iterator[slice]:
+    """Slices of rows small enough for temporaries of this width to stay in cache."""
+    size = max(256, _BLOCK_ENTRIES // max(width, 1))
+    for start in range(0, nrows, size):
+        yield slice(start, min(start + size, nrows))
+
+
+def as_columns(values: Array) -> Array:
+    """A vector as one column; a matrix as it is."""
+    return values[:, None] if values.ndim == 1 else values
+
+
+def drop_single_column(values: Array) -> Array:
+    """One column as a vector; anything else as it is."""
+    return values[:, 0] if values.ndim == 2 and values.shape[1] == 1 else values
+
+
+def row_products(left: Array, right: Array) -> Array:
+    """The Kronecker product of each row of `left` with that row of `right`."""
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
+
+
+def lag_matrix(series: Array, order: int) -> Array:
+    """The `order` rows before each row from `order` on, the latest first."""
+    end = len(series)
+    return np.hstack([series[order - lag : end - lag] for lag in range(1, order + 1)])

@@ -1,0 +1,99 @@
+"""Robust centres and spreads, which put frequencies in the units of the data."""
+
+import numpy as np
+from scipy import special, stats
+
+from sm_cgmm.core.arrays import Array
+
+_NORMAL_QUARTILE = 0.6744897501960817
+_COLLINEAR = 1e-9
+
+
+def robust_spread(values: Array) -> float:
+    """The median absolute deviation, in units of a normal standard deviation.
+
+    Values equal to the median are left out, so that heavy ties cannot make it zero.
+    """
+    deviations = np.abs(values - np.median(values))
+    deviations = deviations[deviations > 0]
+    return float(np.median(deviations)) / _NORMAL_QUARTILE if deviations.size else 0.0
+
+
+def thinned(values: Array, size: int = 4000) -> Array:
+    """At most `size` evenly spaced order statistics, enough for starting values."""
+    if len(values) <= size:
+        return values
+    return np.sort(values)[((np.arange(size) + 0.5) * len(values) / size).astype(int)]
+
+
+def robust_whitener(values: Array) -> Array:
+    """A matrix A such that values @ A has unit robust spreads and no correlation."""
+    spreads = np.array([robust_spread(column) for column in values.T])
+    if len(spreads) == 1:
+        return 1 / spreads[None]
+    standard = (values - np.median(values, axis=0)) / spreads
+    # Shrinking far rows towards the centre keeps the shape of heavy-tailed data.
+    radius = np.linalg.norm(standard, axis=1, keepdims=True)
+    reach = 3 * np.sqrt(len(spreads))
+    shape = np.corrcoef(standard * reach / np.maximum(radius, reach), rowvar=False)
+    variances, axes = np.linalg.eigh(shape)
+    if not variances[0] > 1e-12:
+        raise ValueError(
+            "The columns of endog are linearly dependent, so they have no joint "
+            "density. Drop the column that the others determine."
+        )
+    return (axes / np.sqrt(variances)) @ axes.T / spreads[:, None]
+
+
+def whitener(values: Array) -> Array:
+    """A matrix A such that values @ A has the identity as its mean square.
+
+    Columns of zeros and collinear columns add no column to A.
+    """
+    norms = np.sqrt(np.einsum("ij,ij->j", values, values) / len(values))
+    if not norms.any():
+        return np.zeros((values.shape[1], 0))
+    norms[norms == 0] = 1.0
+    _, singular, axes = np.linalg.svd(np.linalg.qr(values / norms, mode="r"))
+    rank = int(np.sum(singular > _COLLINEAR * singular[0]))
+    return axes[:rank].T / singular[:rank] / norms[:, None] * np.sqrt(len(values))
+
+
+def varying_columns(values: Array) -> Array:
+    """Which columns vary by more than rounding error."""
+    return np.ptp(values, axis=0) > 1e-14 * np.abs(values).max(axis=0)
+
+
+def normal_scores(values: Array) -> Array:
+    """Each column replaced by the normal quantiles of its ranks."""
+    return special.ndtri((stats.rankdata(values, axis=0) - 0.5) / len(values))
+
+
+def robust_regression(outcome: Array, design: Array) -> Array:
+    """Huber regression coefficients, consistent even for errors with no mean."""
+    transform = whitener(design)
+    basis = design @ transform
+    coefficients = basis.T @ outcome / len(outcome)
+    for _ in range(50):
+        errors = outcome - basis @ coefficients
+        spread = robust_spread(errors)
+        if spread == 0:
+            break
+        weighted = basis * (spread / np.maximum(np.abs(errors), spread))[:, None]
+        step = np.linalg.solve(weighted.T @ basis, weighted.T @ errors)
+        coefficients += step
+        if np.abs(step).max() < 1e-4 * spread:
+            break
+    return transform @ coefficients
+
+
+def lattice_step(values: Array, spread: float) -> float:
+    """The spacing of a coarse grid that holds all the values, or zero."""
+    levels = np.unique(values[:200])
+    if len(levels) < 2 or len(levels) > 0.8 * min(len(values), 200):
+        return 0.0
+    levels = np.unique(values)
+    gaps = np.diff(levels)
+    step = gaps[gaps > 1e-9 * spread].min()
+    multiples = gaps / step
+    return float(step) if np.abs(multiples - np.round(multiples)).max() < 1e-6 else 0.0

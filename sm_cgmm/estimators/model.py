@@ -1,0 +1,252 @@
+"""What all the models share: their data, their names and their saved state."""
+
+import copy
+import sys
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import Model
+
+from sm_cgmm.core import checks
+from sm_cgmm.core.arrays import Array, drop_single_column
+from sm_cgmm.core.notes import Note, issue_warnings
+from sm_cgmm.core.parameters import as_params, declared
+from sm_cgmm.inference.covariance import Linearization
+from sm_cgmm.inference.estimators import estimate
+from sm_cgmm.inference.options import Options
+from sm_cgmm.inference.record import make_record
+from sm_cgmm.inputs import prediction
+from sm_cgmm.inputs.building import build_moments, refuse_repeated
+from sm_cgmm.inputs.columns import Block, as_frame
+from sm_cgmm.inputs.fit_arguments import plain_arguments, read_options
+from sm_cgmm.inputs.formula import read_formula, subset_mask
+from sm_cgmm.inputs.sample import Sample
+from sm_cgmm.inputs.specification import ARGUMENTS, Specification, specify
+from sm_cgmm.moments.base import Moments
+
+
+def _caller_namespace(eval_env: Any) -> Mapping[str, Any]:
+    """The names that a formula may use besides the columns."""
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if hasattr(eval_env, "namespace"):
+        return eval_env.namespace
+    if eval_env == -1:
+        return {}
+    frame = sys._getframe(2 + checks.whole_number("eval_env", eval_env or 0, 0))
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def _labelled(block: Block | None, sample: Sample, index: pd.Index) -> Any:
+    if block is None or not block.names:
+        return None
+    if not sample.labelled:
+        return block.values
+    return pd.DataFrame(block.values, index, block.names, copy=False)
+
+
+class BaseModel(Model):
+    """A specification behind statsmodels' `Model` interface."""
+
+    _method: ClassVar[str]
+    _results_class: ClassVar[Any]
+    _formula_arguments: ClassVar[tuple[str, ...]] = tuple(
+        name for name in ARGUMENTS if name != "residual"
+    )
+
+    @classmethod
+    def _of(cls, spec: Specification, labels: dict[str, Any] | None = None) -> Self:
+        model = cls.__new__(cls)
+        model._attach(spec, labels)
+        return model
+
+    def _attach(self, spec: Specification, labels: dict[str, Any] | None = None) -> None:
+        """Set the model up; given `labels`, the moments wait until they are needed."""
+        self._spec, sample = spec, spec.sample
+        self._labels = labels or {
+            "names": self._moments.names,
+            "endog_names": spec.data.endog.names,
+            "exog_names": spec.data.exog and spec.data.exog.names,
+            "labelled": spec.data.labelled,
+            "nobs": self._moments.nobs,
+        }
+        if sample is None:
+            blank = pd.Series([0.0]) if self._labels["labelled"] else np.zeros(1)
+            Model.__init__(self, blank)
+            self.endog = self.data.endog = self.data.orig_endog = self.instrument = None
+        else:
+            index = sample.index
+            index = index if len(sample.kept) == len(index) else index[sample.kept]
+            endog, exog = (_labelled(b, sample, index) for b in (sample.endog, sample.exog))
+            Model.__init__(self, endog, exog, hasconst=False)
+            self.instrument = sample.instrument and sample.instrument.values
+            if sample.exog is not None:
+                first, last = sample.exog.values[[0, -1]]
+                same = sample.exog.values[:, (first == last) & (first != 0)]
+                self.k_constant = self.data.k_constant = int((same == same[0]).all(0).any())
+        self.data.xnames = list(self._labels["names"])
+        self.data.ynames = ", ".join(dict.fromkeys(self._labels["endog_names"]))
+        self.nobs, self.k_params = self._labels["nobs"], len(self.data.xnames)
+        self.family = spec.family
+        if spec.formula is not None:
+            self.formula = spec.formula.text
+            if len(spec.formula.designs) == 1 == len(self._labels["endog_names"]):
+                # statsmodels 0.14 and 0.15 look for the design under different names.
+                self.data.design_info = self.data.model_spec = spec.formula.designs[0]
+
+    def _build(self) -> tuple[Moments, list[Note]]:
+        return build_moments(self._spec)
+
+    @cached_property
+    def _built(self) -> tuple[Moments, list[Note]]:
+        return self._build()
+
+    @property
+    def _moments(self) -> Moments:
+        return self._built[0]
+
+    @property
+    def param_names(self) -> list[str]:
+        """The names of the parameters."""
+        return list(self._labels["names"])
+
+    @property
+    def start_params(self) -> Array:
+        """The default starting values."""
+        return self._moments.starts()[0].copy()
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str | Sequence[str],
+        data: Any,
+        subset: Any = None,
+        *,
+        missing: str = "drop",
+        eval_env: Any = None,
+        **kwargs: Any,
+    ) -> Self:
+        """Create a model from a formula.
+
+        Parameters
+        ----------
+        formula : str or list of str
+            ``y ~ x`` conditions on the regressors. ``y ~ x + w | z + w`` and
+            ``y ~ w + [x ~ z]`` condition on z and w. With `parameters`, both sides are
+            Python expressions and the residual is left minus right. ``lag(x, k)`` is x
+            k rows earlier. A list gives several equations. A formula is run as code.
+        data : DataFrame or dict
+            Every variable of the formula, in pandas or Polars.
+        subset : array_like, optional
+            A boolean mask, or labels of the rows to use.
+        missing : {"drop", "raise"}, default "drop"
+            What to do with rows that have a missing value in any variable used.
+        eval_env : int, dict or patsy.EvalEnvironment, optional
+            Where functions and constants in the formula are looked up. By default it
+            is the caller's namespace.
+        **kwargs
+            Arguments of the model, such as `parameters`, `bounds`, `family`, `basis`
+            and `measure`.
+
+        Returns
+        -------
+        model
+        """
+        valid = (*cls._formula_arguments, "missing", "subset", "eval_env")
+        checks.refuse_keywords("from_formula", kwargs.keys() - set(valid), valid)
+        names: list[str] = []
+        linear = kwargs.get("family") is not None or kwargs.get("moments") is not None
+        if kwargs.get("parameters") is not None and not linear:
+            names = [parameter.name for parameter in declared(kwargs["parameters"])[0]]
+        frame, caller = as_frame(data), _caller_namespace(eval_env)
+        sample, parsed = read_formula(
+            formula, frame, caller, names, missing, subset_mask(subset, frame.index)
+        )
+        return cls._of(specify(sample, parsed, **kwargs))
+
+    def set_param_names(
+        self, param_names: Sequence[str], k_params: int | None = None
+    ) -> None:
+        """Rename the parameters in later fits; earlier results keep their names."""
+        names = [str(name) for name in param_names]
+        if len(names) != self.k_params or k_params not in (None, self.k_params):
+            raise ValueError(
+                f"param_names has {len(names)} names, but the model has {self.k_params} "
+                f"parameters: {', '.join(self.param_names)}. Give one name for each."
+            )
+        refuse_repeated(names)
+        self._attach(self._spec, {**self._labels, "names": names})
+
+    def predict(self, params: Any, exog: Any = None) -> Any:
+        """The right-hand side of a regression, or the conditional mean of a process.
+
+        Parameters
+        ----------
+        params : array_like, dict or Series
+            The parameters.
+        exog : array_like, optional
+            A matrix of regressors. By default the sample is used.
+
+        Returns
+        -------
+        ndarray
+        """
+        params = self._params(params)
+        if exog is not None:
+            return prediction.predict(self._spec, self._labels, params, exog, False)
+        try:
+            return drop_single_column(self._moments.fitted(params))
+        except NotImplementedError:
+            raise NotImplementedError(
+                "This model has no fitted values: they need a regression or a Markov "
+                "process whose mean exists."
+            ) from None
+
+    def _params(self, params: Any) -> Array:
+        return as_params("params", params, self.param_names)
+
+    def _options(self, arguments: Mapping[str, Any]) -> Options:
+        names, sample = self.param_names, self._spec.data
+        return read_options(arguments, self._method, names, self._moments, sample)
+
+    def _solve(self, moments: Moments, options: Options) -> Linearization:
+        with np.errstate(all="ignore"):
+            return Linearization(estimate(moments, options), options.covariance)
+
+    def _fit(self, arguments: dict[str, Any], notes: Sequence[Note] = ()) -> Any:
+        options = self._options(arguments)
+        linear = self._solve(self._moments, options)
+        record, remarks = make_record(
+            type(self).__name__,
+            linear,
+            options,
+            self.param_names,
+            [*self._built[1], *notes],
+        )
+        saved = plain_arguments(arguments, options, self.param_names)
+        results = self._results_class(copy.copy(self), record, saved, linear)
+        issue_warnings(remarks)
+        return results._wrapped()
+
+    def _without_data(self) -> Self:
+        family = self._spec.family
+        spec = replace(self._spec, sample=None, family=family and family._without_data())
+        return self._of(spec, self._labels)
+
+    def __copy__(self) -> Self:
+        result = type(self).__new__(type(self))
+        vars(result).update(vars(self))
+        # copy.copy would go through statsmodels' pickling, which runs the formula again.
+        result.data = object.__new__(type(self.data))
+        vars(result.data).update(vars(self.data), _cache=dict(self.data._cache))
+        return result
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from sm_cgmm.estimators import saving
+
+        return saving.restore_model, (saving.model_state(self),)

@@ -1,0 +1,143 @@
+"""The constructor and `fit` that CGMM, CCUE, CEL and CET share."""
+
+from collections.abc import Callable
+from typing import Any
+
+from sm_cgmm.core import checks
+from sm_cgmm.core.bases import Basis
+from sm_cgmm.core.measures import Measure
+from sm_cgmm.core.regularization import Relative
+from sm_cgmm.estimators.model import BaseModel
+from sm_cgmm.families.base import Family
+from sm_cgmm.inputs.fit_arguments import FIT_DEFAULTS
+from sm_cgmm.inputs.sample import sample_from_arrays
+from sm_cgmm.inputs.specification import ARGUMENTS, specify
+
+MODEL_PARAMETERS = """
+    Parameters
+    ----------
+    endog : array_like
+        The response or the observations, shape (n,) or (n, m).
+    exog : array_like, optional
+        The regressors, shape (n, k). No constant is added.
+    instrument : array_like, optional
+        The conditioning variables, exogenous regressors included. By default, `exog`.
+    family : object from sm_cgmm.families, optional
+        A law or process to fit by its characteristic function; with `exog`, the law of
+        the errors.
+    residual : callable, optional
+        ``residual(params, endog, exog)``, of shape (n,) or (n, m), with conditional mean
+        zero.
+    moments : callable, optional
+        ``moments(params, tau, endog, exog)``, real or complex, of shape (n, len(tau)),
+        with mean zero at every τ. It needs a `measure`.
+    parameters : dict, optional
+        ``{name: start}``, for `residual` and `moments`, which get `params` in this order.
+    bounds : dict, optional
+        ``{name: (low, high)}``, with None for no bound.
+    measure : object from sm_cgmm.measures, optional
+        The measure π and its nodes. The default is scaled to the data.
+    basis : str or object from sm_cgmm.bases, optional
+        What is made of the instruments: "exp", "indicator", "linear", "constant",
+        "single-index" or "spectral". The default is "exp", except in a regression with
+        a `family`, where "linear" is already efficient.
+    lags : int, optional
+        For a family with a latent state, fit the joint law of `lags` + 1 dates.
+    missing : {"raise", "drop"}, default "raise"
+        What to do with rows that have a missing value.
+"""
+
+
+class MomentModel(BaseModel):
+    """A model estimated from a continuum of moments."""
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        instrument: Any = None,
+        *,
+        family: Family | None = None,
+        residual: Callable[..., Any] | None = None,
+        moments: Callable[..., Any] | None = None,
+        parameters: Any = None,
+        bounds: Any = None,
+        measure: Measure | None = None,
+        basis: str | Basis | None = None,
+        lags: int | None = None,
+        missing: str = "raise",
+        **unknown: Any,
+    ) -> None:
+        valid = ("endog", "exog", "instrument", *ARGUMENTS, "missing")
+        checks.refuse_keywords(type(self).__name__, unknown, valid)
+        arrays = {"endog": endog, "exog": exog, "instrument": instrument}
+        given = (family, residual, moments, parameters, bounds, measure, basis, lags)
+        sample = sample_from_arrays(arrays, missing)
+        self._attach(specify(sample, None, **dict(zip(ARGUMENTS, given))))
+
+    def fit(
+        self,
+        start_params: Any = None,
+        maxiter: int | str = 2,
+        *,
+        alpha: str | float | Relative = "auto",
+        regularization: str = "tikhonov",
+        weights_method: str = "auto",
+        wargs: dict[str, Any] | None = None,
+        cov_type: str = "matrix",
+        cov_kwds: dict[str, Any] | None = None,
+        fixed: Any = None,
+        optim_args: dict[str, Any] | None = None,
+        disp: bool = False,
+        **kwargs: Any,
+    ) -> Any:
+        """Estimate the parameters. The defaults suit most models.
+
+        Parameters
+        ----------
+        start_params : array_like, dict or Series, optional
+            Starting values; a dict or Series is matched by name and may be partial.
+        maxiter : int or "cue", default 2
+            Weighting rounds: 1 is one step, 2 is two steps, and more iterates to
+            convergence. With ``solver="taylor"``, "cue" updates the weights continuously.
+        alpha : "auto", float, Relative, "bootstrap", "amse" or "mse", default "auto"
+            The regularisation: a number in the papers' sense, a share of the largest
+            eigenvalue squared, or a rule of `select_alpha`. Zero needs finitely many
+            moments and gives the classical estimator.
+        regularization : {"tikhonov", "cutoff"}, default "tikhonov"
+            How the operator is inverted.
+        weights_method : {"auto", "model", "cov", "hac", "cluster"}, default "auto"
+            The covariance operator K. "auto" takes the model's own if it has one.
+        wargs : dict, optional
+            For that operator: ``maxlag``, ``kernel``, ``groups``, ``centered``.
+        cov_type : {"matrix", "sandwich", "HC0", "HAC", "cluster"}, default "matrix"
+            The covariance of the estimates and of the tests. It never changes the
+            estimates.
+        cov_kwds : dict, optional
+            For that covariance: ``maxlags``, ``kernel``, ``groups``, ``centered``,
+            ``use_correction``.
+        fixed : dict, optional
+            ``{name: value}`` of parameters to hold.
+        optim_args : dict, optional
+            ``maxiter`` (200) and ``tol`` (1e-11) of each search.
+        disp : bool, default False
+            Whether to print the progress of the search.
+        **kwargs
+            For `CEL` and `CET` only, ``solver``: "gauss-newton" (default) or "taylor".
+
+        Returns
+        -------
+        results
+            `CGMMResults`, `CCUEResults` or `CELResults`, in statsmodels' wrapper.
+        """
+        given = (start_params, maxiter, alpha, regularization, weights_method, wargs)
+        rest = (cov_type, cov_kwds, fixed, optim_args, disp)
+        return self._fit(
+            self._arguments("fit", {**dict(zip(FIT_DEFAULTS, given + rest)), **kwargs})
+        )
+
+    def _arguments(self, where: str, given: dict[str, Any]) -> dict[str, Any]:
+        """All the arguments of a fit, with defaults for those not given."""
+        valid = [*FIT_DEFAULTS, *["solver"] * (self._method in ("el", "et"))]
+        checks.refuse_keywords(where, given.keys() - set(valid), valid)
+        return {**FIT_DEFAULTS, **given}

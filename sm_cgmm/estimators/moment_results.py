@@ -1,0 +1,84 @@
+"""Results of the estimators that weigh a continuum of moments."""
+
+from typing import Any
+
+from sm_cgmm.core import checks
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.estimators.results import BaseResults
+from sm_cgmm.inference.overidentification import HypothesisTest
+
+
+class MomentResults(BaseResults):
+    """The regularisation that was used, and tests of the moments."""
+
+    @property
+    def alpha(self) -> float | None:
+        """The regularisation parameter in the papers' sense; None after one step."""
+        return self._record.alpha
+
+    @property
+    def eigenvalues(self) -> Array:
+        """The eigenvalues of the covariance operator, largest first."""
+        assert self._record.eigenvalues is not None
+        return self._record.eigenvalues.copy()
+
+    @property
+    def effective_moments(self) -> float:
+        """How many moments the regularisation lets through: Σ μ²/(μ² + α).
+
+        After one step, which inverts nothing, it is (Σμ)²/Σμ².
+        """
+        assert self._record.effective_moments is not None
+        return float(self._record.effective_moments)
+
+    def overid_test(self, method: str = "carrasco-florens") -> HypothesisTest:
+        """Test that all the moment conditions hold.
+
+        Parameters
+        ----------
+        method : {"carrasco-florens", "weighted-chi2", "lm", "lr"}
+            "carrasco-florens" standardises n g'Wg and ignores that the parameters were
+            estimated, so it rejects too seldom. "weighted-chi2" compares n g'Wg with its
+            limiting law and is the one to report. "lm" and "lr" are for `CCUE`, `CEL`
+            and `CET`.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        tests = self._record.tests
+        if method in ("lm", "lr") and method not in tests:
+            raise ValueError(
+                f"method={method!r} needs the multiplier of CCUE, CEL or CET. For CGMM use "
+                "'weighted-chi2' or 'carrasco-florens'."
+            )
+        return tests[checks.choose("method", method, tests)]
+
+    def jtest(self) -> tuple[float, float, float]:
+        """The weighted χ² test, which is Hansen's test in the classical case.
+
+        Returns
+        -------
+        tuple
+            J = n g'Wg, its p-value and the effective degrees of freedom.
+        """
+        test = self._record.tests["weighted-chi2"]
+        return test.statistic, test.pvalue, test.df
+
+    @property
+    def jval(self) -> float:
+        """J = n g'Wg."""
+        return self.jtest()[0]
+
+    @property
+    def q(self) -> float:
+        """g'Wg."""
+        return self.jval / self.nobs
+
+    def compare_j(self, other: Any) -> Any:
+        """Not available; `criterion_test` tests restrictions on the parameters."""
+        raise NotImplementedError(
+            "compare_j is not valid here: two fits have different weights and "
+            "regularisation, so the difference of their J statistics is not chi-square. Use "
+            "criterion_test or wald_test on the larger model."
+        )

@@ -1,0 +1,439 @@
+"""What the results of every estimator share."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base import wrapper
+from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+from statsmodels.iolib.smpickle import save_pickle
+from statsmodels.stats.contrast import WaldTestResults
+
+from sm_cgmm.core import checks
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.estimators.model import BaseModel
+from sm_cgmm.inference.covariance import Linearization
+from sm_cgmm.inference.options import Options
+from sm_cgmm.inference.record import Record
+from sm_cgmm.inputs import prediction
+from sm_cgmm.inputs.fit_arguments import linear_restrictions
+from sm_cgmm.reporting import summary
+
+
+class NotApplicable(AttributeError, NotImplementedError):
+    """An attribute that this fit does not have. Table makers leave such a cell blank."""
+
+
+class BaseResults(LikelihoodModelResults):
+    """Estimates, their covariance and Wald tests, read from a `Record`."""
+
+    model: BaseModel
+
+    def __init__(
+        self,
+        model: BaseModel,
+        record: Record,
+        arguments: dict[str, Any],
+        linear: Linearization | None = None,
+    ) -> None:
+        LikelihoodModelResults.__init__(
+            self, model, record.params.copy(), record.covariance.copy()
+        )
+        self._record, self._arguments = record, arguments
+        if linear is not None:
+            self._linear = linear
+        self.nobs, self.converged, self.cov_type = (
+            record.nobs,
+            record.converged,
+            record.cov_type,
+        )
+        self.cov_kwds = dict(arguments["cov_kwds"])
+        self.notes = list(record.notes)
+        self.fixed_params = [n for n, held in zip(model.param_names, record.fixed) if held]
+        free = len(record.params) - len(self.fixed_params)
+        self.df_model, self.df_resid = free - model.k_constant, record.nobs - free
+        if record.clusters is not None:
+            self.df_resid_inference = record.clusters - 1
+        self.mle_retvals = {"converged": record.converged, "iterations": record.iterations}
+
+    @cached_property
+    def _options(self) -> Options:
+        return self.model._options(self._arguments)
+
+    @cached_property
+    def _linear(self) -> Linearization:
+        """The working state of the fit, which loaded results compute again on demand."""
+        linear = self.model._solve(self.model._moments, self._options)
+        if np.any(np.abs(linear.params - self.params) > 1e-3 * self.bse):
+            start = self._record.params
+            linear = self.model._solve(
+                self.model._moments, replace(self._options, start=start)
+            )
+        return linear
+
+    def _wrapped(self) -> "ResultsWrapper":
+        return ResultsWrapper(self)
+
+    def _by_row(self, values: Array) -> Any:
+        """Values for the rows of the moments, labelled as the data were."""
+        sample = self.model._spec.data
+        if not sample.labelled:
+            return values
+        index = sample.index[self.model._moments.positions]
+        if values.ndim == 1:
+            return pd.Series(values, index)
+        names = sample.endog.names
+        distinct = len(set(names)) == values.shape[1]
+        return pd.DataFrame(values, index, names if distinct else None)
+
+    def _by_parameter(self, values: Array, columns: Sequence[Any] | None = None) -> Any:
+        if not self.model._labels["labelled"]:
+            return values
+        if values.ndim == 1:
+            return pd.Series(values, self.model.param_names)
+        return pd.DataFrame(values, self.model.param_names, columns)
+
+    @property
+    def use_t(self) -> bool:
+        """Always False: the theory is asymptotic, so the statistics are z statistics."""
+        return False
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        if value:
+            raise ValueError(
+                "use_t cannot be changed: these estimators have asymptotic normal laws. "
+                "For one test call t_test(..., use_t=True)."
+            )
+
+    @property
+    def llf(self) -> float:
+        """The profile empirical log-likelihood, for `CEL` and `CET`."""
+        if self._record.llf is None:
+            raise NotApplicable(
+                f"{self._record.estimator} maximises no likelihood, so it has no llf."
+            )
+        return self._record.llf
+
+    @property
+    def aic(self) -> float:
+        """Not available: none of these estimators maximises a parametric likelihood."""
+        raise NotApplicable(
+            f"{self._record.estimator} maximises no parametric likelihood, so information "
+            "criteria do not apply. Compare models by their overidentification tests."
+        )
+
+    bic = aic
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The right-hand side of a regression, or the conditional mean of a process."""
+        try:
+            return self._by_row(self.model.predict(self.params))
+        except (NotImplementedError, ValueError) as error:
+            raise NotApplicable(str(error)) from None
+
+    @property
+    def resid(self) -> Any:
+        """The residuals of the equations, or the innovations of a process."""
+        if self.model._spec.sample is None:
+            raise NotApplicable("The residuals were removed with remove_data().")
+        try:
+            return self._by_row(self.model._moments.errors(self.params))
+        except NotImplementedError:
+            raise NotApplicable(
+                "This model has no residuals: they need a regression, a residual function "
+                "or a Markov process whose mean exists."
+            ) from None
+
+    def predict(self, exog: Any = None, transform: bool = True) -> Any:
+        """Predict from a regression.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or array_like, optional
+            New data, matched by column name where there are names. By default the
+            result is `fittedvalues`.
+        transform : bool, default True
+            Whether to pass `exog` through the formula, if the model has one.
+
+        Returns
+        -------
+        Series, DataFrame or ndarray
+            NaN in the rows with a missing value. With a `family` it is the location x'β.
+        """
+        if exog is None:
+            return self._by_row(self.model.predict(self.params))
+        model = self.model
+        return prediction.predict(model._spec, model._labels, self.params, exog, transform)
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """The covariance of the estimates, or of linear combinations of them.
+
+        A parameter that is fixed, on a bound or not identified has NaN in its row and
+        column. Only the combinations that involve it are NaN.
+
+        Parameters
+        ----------
+        r_matrix, other : array_like, optional
+            Return ``r_matrix @ cov @ other.T``; `other` is `r_matrix` by default.
+        column : int, str or sequence of these, optional
+            Return the part for these parameters.
+        scale : float, optional
+            A factor for the result.
+        cov_p : array_like, optional
+            A covariance to use in place of the fitted one.
+
+        Returns
+        -------
+        ndarray or DataFrame
+        """
+        matrix = np.array(
+            self.normalized_cov_params if cov_p is None else cov_p, dtype=float
+        )
+        matrix *= 1.0 if scale is None else scale
+        if column is not None:
+            names = self.model.param_names
+            checks.check_names(
+                "column", [c for c in np.ravel(column) if isinstance(c, str)], names
+            )
+            places = [names.index(c) if isinstance(c, str) else c for c in np.ravel(column)]
+            part = matrix[np.ix_(places, places)]
+            return part if np.ndim(column) else part[0, 0]
+        if r_matrix is None:
+            return matrix
+        left = np.asarray(r_matrix, dtype=float)
+        right = left if other is None else np.asarray(other, dtype=float)
+        absent = np.isnan(np.diag(matrix))
+        touched = np.logical_or.outer(left[..., absent].any(-1), right[..., absent].any(-1))
+        return np.where(touched, np.nan, left @ np.nan_to_num(matrix) @ right.T)
+
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """Normal confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The significance level: 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        ndarray or DataFrame
+            The lower and upper ends, a row for each parameter.
+        """
+        return summary.coefficient_columns(self.params, self.bse, alpha)[:, -2:]
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test linear restrictions one by one, as in statsmodels: ``t_test("x = 1")``."""
+        restrictions = linear_restrictions(r_matrix, self.model.param_names)
+        return super().t_test(restrictions, cov_p=cov_p, use_t=use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test linear restrictions jointly, as in statsmodels: ``wald_test("x = 1, w = 0")``."""
+        matrix, values = linear_restrictions(r_matrix, self.model.param_names)
+        if invcov is None:
+            spreads = np.sqrt(np.diag(self.cov_params(matrix, cov_p=cov_p)))
+            if np.isnan(spreads).any():
+                self._refuse_undefined(matrix)
+            # statsmodels' pseudo-inverse would drop restrictions in very small units.
+            matrix, values = matrix / spreads[:, None], values / spreads
+        return super().wald_test(
+            (matrix, values), cov_p, invcov, use_f, df_constraints, scalar
+        )
+
+    def _refuse_undefined(self, matrix: Array) -> None:
+        involved = matrix.any(axis=0) & np.isnan(self.bse)
+        if involved.any():
+            names = ", ".join(np.array(self.model.param_names)[involved])
+            raise ValueError(
+                f"The restriction involves {names}, which is fixed, on a boundary or not "
+                "identified and so has no standard error. Test the other parameters only."
+            )
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """A Wald test of each term of the formula and of each other parameter."""
+        names, design = (
+            self.model.param_names,
+            getattr(self.model.data, "design_info", None),
+        )
+        identity = np.eye(len(names))
+        slices = {} if design is None else dict(design.term_name_slices)
+        covered = 0 if design is None else len(design.column_names)
+        slices.update({names[j]: slice(j, j + 1) for j in range(covered, len(names))})
+        terms = [(name, identity[part]) for name, part in slices.items()]
+        tests = [term for term in terms if len(term[1]) > 1 or not skip_single]
+        for text in combine_terms or []:
+            tests.append((text, np.vstack([rows for name, rows in terms if text in name])))
+        table = {}
+        for name, restriction in [*tests, *(extra_constraints or [])]:
+            matrix = linear_restrictions(restriction, names)[0]
+            table[name] = [np.nan, np.nan, len(matrix)]
+            if not np.isnan(self.cov_params(matrix)).any():
+                test = self.wald_test(restriction)
+                table[name] = [
+                    float(test.statistic),
+                    float(test.pvalue),
+                    int(test.df_denom),
+                ]
+        columns = ["statistic", "pvalue", "df_constraint"]
+        frame = pd.DataFrame.from_dict(table, orient="index", columns=columns)
+        return WaldTestResults(None, "chi2", None, table=frame)
+
+    def t_test_pairwise(self, term_name: str, *args: Any, **kwargs: Any) -> Any:
+        """Compare the levels of a categorical term in pairs, as in statsmodels."""
+        design = getattr(self.model.data, "design_info", None)
+        if design is None:
+            raise NotImplementedError(
+                "t_test_pairwise needs a model from one linear formula. Use t_test instead."
+            )
+        checks.check_names("term_name", [term_name], design.term_names)
+        return super().t_test_pairwise(term_name, *args, **kwargs)
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Any:
+        """The table of estimates, with the tests, the settings and any warnings.
+
+        Parameters
+        ----------
+        yname : str, optional
+            A name for the response.
+        xname : list of str, optional
+            Names for the parameters.
+        title : str, optional
+            A title.
+        alpha : float, default 0.05
+            The significance level of the intervals.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            It has `as_text`, `as_latex`, `as_html` and `as_csv`.
+        """
+        names = self.model.param_names if xname is None else list(xname)
+        return summary.summarize(
+            self._record, yname or self.model.endog_names, names, title, alpha
+        )
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str | None = None,
+    ) -> Any:
+        """`summary` with DataFrames as its `tables`; `float_format` is such as "%.4f"."""
+        report = self.summary(yname, xname, title, alpha)
+        columns = ["Coef.", "Std.Err.", "z", "P>|z|", *summary.interval_headers(alpha)]
+        values = summary.coefficient_columns(self.params, self.bse, alpha)
+        frame = pd.DataFrame(
+            values, self.model.param_names if xname is None else xname, columns
+        )
+        return summary.Summary2(report, frame, float_format)
+
+    def remove_data(self) -> None:
+        """Drop everything that has a row for each observation.
+
+        The estimates, tests, summary and `predict` on new data remain. The model that
+        was fitted, and its other results, are not touched.
+        """
+        arguments = dict(self._arguments)
+        for name in ("wargs", "cov_kwds"):
+            arguments[name] = {k: v for k, v in arguments[name].items() if k != "groups"}
+        model, record = (
+            self.model._without_data(),
+            replace(self._record, probabilities=None),
+        )
+        model.k_constant = self.model.k_constant
+        vars(self).clear()
+        type(self).__init__(self, model, record, arguments)
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the results to a file that `load` reads in this and every later release.
+
+        Parameters
+        ----------
+        fname : str, path or file
+            Where to write.
+        remove_data : bool, default False
+            Whether to leave the data out of the file. These results keep theirs.
+        """
+        results = self
+        if remove_data:
+            results = type(self)(copy.copy(self.model), self._record, self._arguments)
+            results.remove_data()
+        save_pickle(results._wrapped(), fname)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from sm_cgmm.estimators import saving
+
+        return saving.restore_results, (saving.results_state(self), False)
+
+
+class ResultsWrapper(LikelihoodResultsWrapper):
+    """statsmodels' wrapper: pandas in, pandas out."""
+
+    _wrap_attrs = {
+        **dict.fromkeys(("params", "bse", "bse_", "pvalues", "tvalues"), "columns"),
+        "normalized_cov_params": "cov",
+    }
+    _wrap_methods = {"conf_int": "columns"}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "use_t":
+            self._results.use_t = value
+        else:
+            super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        return f"<{self._record.estimator} results: call summary() for the table>"
+
+    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+        matrix = self._results.cov_params(*args, **kwargs)
+        part = [*args[:2], kwargs.get("r_matrix"), kwargs.get("column")]
+        if any(argument is not None for argument in part):
+            return matrix
+        return self.model.data.wrap_output(matrix, "cov")
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        self._results.save(fname, remove_data)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        restore, (state, _) = self._results.__reduce__()
+        return restore, (state, True)
+
+    cov_params.__doc__ = BaseResults.cov_params.__doc__
+    save.__doc__ = BaseResults.save.__doc__
+
+
+wrapper.populate_wrapper(ResultsWrapper, BaseResults)

@@ -1,0 +1,142 @@
+"""What every family offers, and the base class of laws for independent draws."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from sm_cgmm.core import checks
+from sm_cgmm.core.arrays import Array, Seed
+from sm_cgmm.core.notes import Note
+from sm_cgmm.core.parameters import Chart, Parameter, as_params
+
+
+class Family(ABC):
+    """A parametric model known by its characteristic function or by a simulator."""
+
+    @property
+    @abstractmethod
+    def _parameters(self) -> tuple[Parameter, ...]:
+        """The names and ranges."""
+
+    @property
+    def _dimension(self) -> int | None:
+        """The number of columns of the data, or None if any will do."""
+        return 1
+
+    @property
+    def _label(self) -> str:
+        return type(self).__name__
+
+    @property
+    def _can_simulate(self) -> bool:
+        return True
+
+    @property
+    def param_names(self) -> list[str]:
+        """The names of the parameters, in the order in which they are passed."""
+        return [parameter.name for parameter in self._parameters]
+
+    def simulate(self, params: Any, nobs: int, rng: Seed = None) -> Array:
+        """Draw a sample, or a path of a process from its stationary law.
+
+        Parameters
+        ----------
+        params : array_like, dict or Series
+            In the order of `param_names`, or by name.
+        nobs : int
+            The number of observations.
+        rng : int or numpy.random.Generator, optional
+            The source of random numbers.
+
+        Returns
+        -------
+        ndarray
+            Shape (nobs,), or (nobs, d) in several dimensions.
+        """
+        nobs = checks.whole_number("nobs", nobs)
+        checks.check_memory("The simulation", nobs * (self._dimension or 1), "Lower nobs.")
+        if not self._can_simulate:
+            raise NotImplementedError(
+                f"{self._label} has no simulator. Give it one with simulate=."
+            )
+        return self._draw(self._checked(params), nobs, checks.as_generator(rng))
+
+    def _checked(self, params: Any) -> Array:
+        params = as_params("params", params, self.param_names)
+        for parameter, value in zip(self._parameters, params):
+            parameter.check(value, "params")
+        return params
+
+    def _frequencies(self, tau: Any) -> Array:
+        tau, dimension = np.asarray(tau, dtype=float), self._dimension or 1
+        if dimension > 1 and tau.shape[-1:] != (dimension,):
+            raise ValueError(
+                f"tau must have shape (k, {dimension}) for {self._label}; got {tau.shape}."
+            )
+        return tau
+
+    @abstractmethod
+    def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
+        """A sample, for parameters that are known to be valid."""
+
+    def _without_data(self) -> "Family":
+        """The family less anything that it holds for each row of a sample."""
+        return self
+
+    def _chart(self, data: Array) -> Chart | None:
+        """Coordinates for the solver, if the reported ones do not suit it."""
+        return None
+
+    def _canonical(self, params: Array) -> Array:
+        """The one to report among parameters that give the same law."""
+        return params
+
+    def _undefined(self, on_bound: Collection[str]) -> dict[str, str]:
+        """Parameters that lose their meaning when others are on a bound, and why."""
+        return {}
+
+    def _remarks(self, params: Array, bse: Array, nobs: int) -> list[Note]:
+        """What a reader of the estimates should know."""
+        return []
+
+
+class Law(Family):
+    """The distribution of independent draws."""
+
+    def cf(self, tau: Any, params: Any) -> Array:
+        """The characteristic function E exp(iτ'x).
+
+        Parameters
+        ----------
+        tau : array_like
+            Frequencies: shape (k,), or (k, d) in several dimensions.
+        params : array_like, dict or Series
+            In the order of `param_names`, or by name.
+
+        Returns
+        -------
+        ndarray
+            Complex, shape (k,).
+        """
+        return self._cf(self._frequencies(tau), self._checked(params))
+
+    @abstractmethod
+    def _cf(self, tau: Array, params: Array) -> Array:
+        """The characteristic function, for parameters that are known to be valid."""
+
+    @abstractmethod
+    def _starts(self, data: Array) -> list[Array]:
+        """One or more starting values for data of shape (n,) or (n, d)."""
+
+    def _check_moments(self, order: int) -> None:
+        """Refuse if the law lacks moments up to this order."""
+        return
+
+    def _has_density(self, params: Array) -> bool:
+        return True
+
+    def _mixture(self, params: Array) -> "list[tuple[float, Law, Array]]":
+        """Weights, laws and parameters of the parts that are best inverted one by one."""
+        return [(1.0, self, params)]

@@ -1,0 +1,1 @@
+"""Estimation, covariances, tests and resampling, from features alone."""

@@ -1,0 +1,126 @@
+"""Tests that all the moments hold."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.quadratic_form import upper_tail
+from sm_cgmm.inference.covariance import Linearization
+from sm_cgmm.inference.estimation import Estimate
+
+_NULL = "all the moment conditions hold"
+_EXACT = "the model is exactly identified, so there is nothing to test"
+
+
+@dataclass(frozen=True)
+class HypothesisTest:
+    """The outcome of a test.
+
+    Attributes
+    ----------
+    name : str
+        Which test it is.
+    statistic : float
+        Its statistic.
+    pvalue : float
+        The probability of a larger statistic under the null; NaN if there is a `reason`.
+    df : float
+        The effective degrees of freedom: the sum of the weights of the χ² law.
+    distribution : str
+        The law that the statistic is compared with.
+    null : str
+        The null hypothesis.
+    reason : str or None
+        Why the test does not apply, if it does not.
+    """
+
+    __test__ = False
+
+    name: str
+    statistic: float
+    pvalue: float
+    df: float
+    distribution: str
+    null: str = _NULL
+    reason: str | None = None
+
+    def __repr__(self) -> str:
+        if self.reason is not None:
+            return f"{self.name}: not available, because {self.reason}"
+        return (
+            f"{self.name}\nH0: {self.null}\nStatistic: {self.statistic:.4f}\n"
+            f"P-value: {self.pvalue:.4g}\nDistribution: {self.distribution}"
+        )
+
+
+def weighted_chi2(
+    name: str, statistic: float, weights: Array, null: str = _NULL
+) -> HypothesisTest:
+    """A statistic against Σ w χ²₁."""
+    if not len(weights):
+        return HypothesisTest(name, float(statistic), np.nan, 0.0, "none", null, _EXACT)
+    if np.abs(weights - 1).max() < 1e-9:
+        df, law = float(len(weights)), f"chi2({len(weights)})"
+    else:
+        df = float(weights.sum())
+        law = f"weighted chi2, {df:.2f} effective degrees of freedom"
+    return HypothesisTest(
+        name, float(statistic), upper_tail(statistic, weights), df, law, null
+    )
+
+
+def _standardized(
+    name: str, statistic: float, covariance: Array, df: float
+) -> HypothesisTest:
+    """The papers' normal approximation, which ignores that θ was estimated."""
+    if df == 0:
+        return HypothesisTest(name, np.nan, np.nan, 0.0, "none", reason=_EXACT)
+    score = float((statistic - np.trace(covariance)) / np.sqrt(2 * np.sum(covariance**2)))
+    return HypothesisTest(
+        name, score, float(special.ndtr(-score)), df, "N(0, 1), upper tail"
+    )
+
+
+def criterion(estimate: Estimate) -> float:
+    """n g'Wg at the estimate, whichever criterion was minimised."""
+    if estimate.multiplier is None:
+        return estimate.value
+    assert estimate.weights is not None
+    weighted = estimate.weights.plain().root @ estimate.moments.mean(estimate.params)
+    return estimate.moments.nobs * float(weighted @ weighted)
+
+
+def overidentification_tests(linear: Linearization) -> dict[str, HypothesisTest]:
+    """Every test that the estimate supports, by the name that users ask for."""
+    estimate = linear.estimate
+    form, statistic = estimate.weights, criterion(estimate)
+    covariance = linear.weighted_covariance(form)
+    # The estimate minimises the quadratic `form`; this takes its root to that of W.
+    to_plain = np.ones(len(covariance))
+    if form is not None:
+        used = form.inverse > 0
+        to_plain[used] = np.sqrt(form.plain().inverse[used] / form.inverse[used])
+    weights = linear.residual_eigenvalues(to_plain, covariance)
+    chi2 = weighted_chi2("Weighted chi-square test", statistic, weights)
+    whole = covariance * np.outer(to_plain, to_plain)
+    tests = {
+        "carrasco-florens": _standardized(
+            "Carrasco-Florens test", statistic, whole, chi2.df
+        ),
+        "weighted-chi2": chi2,
+    }
+    if estimate.multiplier is not None:
+        assert form is not None and estimate.likelihood_ratio is not None
+        plain = form.plain()
+        length = estimate.moments.nobs * float(estimate.multiplier @ estimate.multiplier)
+        spread = whole * np.sqrt(np.outer(plain.inverse, plain.inverse))
+        tests["lm"] = _standardized("Lagrange multiplier test", length, spread, chi2.df)
+        weights = linear.residual_eigenvalues(
+            to_plain * np.sqrt(2 - plain.shares), covariance
+        )
+        tests["lr"] = weighted_chi2(
+            "Likelihood-ratio test", estimate.likelihood_ratio, weights
+        )
+    return tests

@@ -1,0 +1,1 @@
+"""Formulas, pandas, missing values, dates and checks of what users pass."""

@@ -1,0 +1,82 @@
+"""The parts of a formula: response, regressors and instruments."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+
+class Parts(NamedTuple):
+    left: str
+    right: str
+    instruments: str | None
+
+
+def _outside_brackets(text: str) -> Iterator[tuple[int, str]]:
+    """The characters in no bracket or quote, with the outermost brackets themselves."""
+    depth, quote = 0, ""
+    for place, character in enumerate(text):
+        if quote:
+            quote = "" if character == quote else quote
+        elif character in "'\"":
+            quote = character
+        else:
+            depth -= character in ")]}"
+            if depth < 0:
+                break
+            if depth == 0:
+                yield place, character
+            depth += character in "([{"
+    if depth or quote:
+        raise ValueError(f"The formula {text!r} has an unmatched bracket or quote.")
+
+
+def _split(text: str, separator: str) -> list[str]:
+    cuts = [place for place, character in _outside_brackets(text) if character == separator]
+    return [text[a + 1 : b].strip() for a, b in zip([-1, *cuts], [*cuts, len(text)])]
+
+
+def _expand_brackets(right: str, formula: str) -> tuple[str, str | None]:
+    """Regressors and instruments from `w + [x ~ z]`."""
+    places = [place for place, character in _outside_brackets(right) if character in "[]"]
+    blocks = [
+        (start, end, _split(right[start + 1 : end], "~"))
+        for start, end in zip(places[::2], places[1::2])
+    ]
+    blocks = [block for block in blocks if len(block[2]) > 1]
+    if not blocks:
+        return right, None
+    start, end, sides = blocks[0]
+    if len(blocks) > 1 or len(sides) != 2 or not all(sides):
+        raise ValueError(
+            f"The formula {formula!r} must have one block [endogenous ~ instruments], with "
+            "neither side empty, such as 'y ~ w + [x1 + x2 ~ z1 + z2]'."
+        )
+    before, after = right[:start], right[end + 1 :]
+    return f"{before}({sides[0]}){after}", f"{before}({sides[1]}){after}"
+
+
+def split_formula(formula: str) -> Parts:
+    """Split `y ~ x`, `y ~ x | z` or `y ~ w + [x ~ z]`."""
+    if not isinstance(formula, str):
+        raise TypeError(f"A formula must be a string such as 'y ~ x | z'; got {formula!r}.")
+    text = re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", formula)
+    sides = _split(text.replace("\n", " "), "~")
+    if len(sides) != 2 or not all(sides) or len(_split(sides[0], "|")) > 1:
+        raise ValueError(
+            f"The formula {formula!r} must have one '~' with something on each side, such "
+            "as 'y ~ x', 'y ~ x | z' or 'y ~ w + [x ~ z]'."
+        )
+    right, *rest = _split(sides[1], "|")
+    right, instruments = _expand_brackets(right, formula)
+    if len(rest) + (instruments is not None) > 1:
+        raise ValueError(
+            f"The formula {formula!r} lists its instruments more than once. Use one '|' or "
+            "one block [endogenous ~ instruments]."
+        )
+    if not right or (rest and not rest[0]):
+        empty = "instrument" if right else "regressor"
+        raise ValueError(
+            f"The {empty} part of the formula {formula!r} is empty. List variables on both "
+            "sides of '|', or leave it out to condition on the regressors."
+        )
+    return Parts(sides[0], right, rest[0] if rest else instruments)

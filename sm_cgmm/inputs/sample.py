@@ -1,0 +1,157 @@
+"""The rows that a model is fitted to, aligned and free of missing values."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_cgmm.core import checks
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.inputs.columns import Block, as_block
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Read-only copies of the user's columns, on the rows that are `kept`.
+
+    `index` labels all the rows that the user passed, and `calendar` is whatever may hold
+    their dates. `labelled` says whether results should be pandas objects.
+    """
+
+    endog: Block
+    exog: Block | None
+    instrument: Block | None
+    kept: Array
+    index: pd.Index
+    calendar: pd.Index
+    labelled: bool
+    uses_lags: bool = False
+
+    def __post_init__(self) -> None:
+        for block in (self.endog, self.exog, self.instrument):
+            if block is not None:
+                block.values.setflags(write=False)
+
+    def label(self, row: int) -> str:
+        """How a message refers to one of the kept rows."""
+        return row_label(self.calendar, int(self.kept[row]))
+
+
+def row_label(index: pd.Index, position: int) -> str:
+    return f"row {index[position]}".removesuffix(" 00:00:00")
+
+
+def missing_rule(missing: str) -> str:
+    """statsmodels' "none" promises that nothing is missing, which is then checked."""
+    rule = checks.choose("missing", missing, ("raise", "drop", "none"))
+    return "raise" if rule == "none" else rule
+
+
+def complete_rows(
+    gaps: Iterable[tuple[str, Array]], missing: str, index: pd.Index
+) -> Array:
+    """The positions of the rows in which no named column has a gap."""
+    incomplete = np.zeros(len(index), dtype=bool)
+    emptiest = ("", -1)
+    for name, gap in gaps:
+        count = int(gap.sum())
+        if count and missing == "raise":
+            raise ValueError(
+                f"{name!r} has {count} missing values (NaN), the first in "
+                f"{row_label(index, int(gap.argmax()))}. Pass missing='drop' to leave out "
+                "those rows."
+            )
+        incomplete |= gap
+        emptiest = max(emptiest, (name, count), key=lambda pair: pair[1])
+    if incomplete.all():
+        raise ValueError(
+            f"No complete row is left: {emptiest[0]!r} is missing in {emptiest[1]} of "
+            f"{len(index)} rows. Drop that variable or fill it in."
+        )
+    return np.flatnonzero(~incomplete)
+
+
+def refuse_non_finite(block: Block, kept: Array, index: pd.Index) -> None:
+    bad = ~np.isfinite(block.values)
+    if bad.any():
+        row, column = np.argwhere(bad)[0]
+        raise ValueError(
+            f"{block.names[column]!r} is not finite in {int(bad[:, column].sum())} rows: it "
+            f"is {block.values[row, column]} in {row_label(index, kept[row])}. Infinite "
+            "values cannot be fitted; a logarithm of zero or less and a division by zero "
+            "are the usual causes. Correct or remove those rows."
+        )
+
+
+def check_same_index(
+    argument: str, index: pd.Index, expected: pd.Index, other: str
+) -> None:
+    if not index.equals(expected):
+        raise ValueError(
+            f"The index of {argument} differs from that of {other}, and rows are never "
+            f"matched by position. Align them first, for instance with "
+            f"{argument}.loc[{other}.index]."
+        )
+
+
+def sample_from_arrays(arrays: Mapping[str, Any], missing: str) -> Sample:
+    """A sample from `endog` and, unless they are None, `exog` and `instrument`."""
+    missing = missing_rule(missing)
+    if arrays["endog"] is None:
+        raise ValueError("endog is None. Pass the data as the first argument.")
+    stems = {"endog": "y", "exog": "x", "instrument": "z"}
+    blocks: dict[str, Block] = {}
+    index, owner = None, ""
+    for argument, data in arrays.items():
+        if data is None:
+            continue
+        blocks[argument], labels = as_block(data, argument, stems[argument])
+        count, expected = len(blocks[argument].values), len(blocks["endog"].values)
+        if count != expected:
+            raise ValueError(
+                f"{argument} has {count} rows but endog has {expected}. Pass the same rows "
+                "in both."
+            )
+        if labels is None and argument == "exog":
+            blocks[argument] = _with_named_constant(blocks[argument])
+        elif labels is not None and index is None:
+            index, owner = labels.copy(), argument
+        elif labels is not None:
+            check_same_index(argument, labels, index, owner)
+    labelled = index is not None
+    if index is None:
+        index = pd.RangeIndex(expected)
+    gaps = (
+        (f"{name} in {argument}" if name != argument else name, np.isnan(column))
+        for argument, block in blocks.items()
+        for name, column in zip(block.names, block.values.T)
+    )
+    kept = complete_rows(gaps, missing, index)
+    for argument, block in blocks.items():
+        if len(kept) < len(index):
+            block = blocks[argument] = block._replace(values=block.values[kept])
+        labels = [f"{name} in {argument}" for name in block.names]
+        refuse_non_finite(block._replace(names=labels), kept, index)
+    return Sample(
+        blocks["endog"],
+        blocks.get("exog"),
+        blocks.get("instrument"),
+        kept,
+        index,
+        index,
+        labelled,
+    )
+
+
+def _with_named_constant(block: Block) -> Block:
+    """statsmodels' names for the columns of an array: const, x1, x2, ..."""
+    if block.names[0] != "x1":
+        return block
+    constant = np.all((block.values == block.values[0]) | np.isnan(block.values), axis=0)
+    if not constant.any():
+        return block
+    names = block.names[:-1]
+    names.insert(int(constant.argmax()), "const")
+    return block._replace(names=names)

@@ -1,0 +1,84 @@
+"""A model's data and arguments, and the moments that they describe."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from sm_cgmm.core import checks
+from sm_cgmm.core.bases import Basis, as_basis
+from sm_cgmm.core.measures import Measure
+from sm_cgmm.families.base import Family
+from sm_cgmm.inputs.formula import Formula
+from sm_cgmm.inputs.sample import Sample
+
+ARGUMENTS = (
+    "family",
+    "residual",
+    "moments",
+    "parameters",
+    "bounds",
+    "measure",
+    "basis",
+    "lags",
+)
+
+
+@dataclass(frozen=True)
+class Specification:
+    """Everything that defines a model. `sample` is None once the data are removed."""
+
+    sample: Sample | None
+    formula: Formula | None = None
+    family: Family | None = None
+    residual: Callable[..., Any] | None = None
+    moments: Callable[..., Any] | None = None
+    parameters: dict[str, float] | None = None
+    bounds: dict[str, Any] | None = None
+    measure: Measure | None = None
+    basis: Basis | None = None
+    lags: int | None = None
+
+    @property
+    def data(self) -> Sample:
+        if self.sample is None:
+            raise ValueError(
+                "The data were removed with remove_data(), and this needs them. Fit the "
+                "model again, or save it without remove_data=True."
+            )
+        return self.sample
+
+    def refuse(self, kind: str, *arguments: str) -> None:
+        """Refuse arguments that this kind of model would ignore."""
+        for name in arguments:
+            owner = self.data if name in ("exog", "instrument") else self
+            if getattr(owner, name) is not None:
+                raise ValueError(f"{name} does not apply to {kind}. Leave it out.")
+
+
+def specify(sample: Sample, formula: Formula | None, **given: Any) -> Specification:
+    """Check the types of the arguments and copy those that the caller could change."""
+    kinds = [
+        name for name in ("family", "residual", "moments") if given.get(name) is not None
+    ]
+    if len(kinds) > 1:
+        raise ValueError(f"{' and '.join(kinds)} each define a model. Give one of them.")
+    for name, kind, example in (
+        ("family", Family, "sm_cgmm.families.Stable()"),
+        ("measure", Measure, "sm_cgmm.measures.Normal(scale=1)"),
+    ):
+        if given.get(name) is not None and not isinstance(given[name], kind):
+            raise TypeError(
+                f"{name} must be an object such as {example}, with the parentheses; got "
+                f"{given[name]!r}."
+            )
+    for name in ("residual", "moments"):
+        if given.get(name) is not None:
+            checks.check_function(name, given[name])
+    for name in ("parameters", "bounds"):
+        if hasattr(given.get(name), "keys"):
+            given[name] = dict(given[name])
+    if given.get("basis") is not None:
+        given["basis"] = as_basis(given["basis"])
+    if given.get("lags") is not None:
+        given["lags"] = checks.whole_number("lags", given["lags"], 0)
+    return Specification(sample, formula, **given)

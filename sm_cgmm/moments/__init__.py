@@ -1,0 +1,1 @@
+"""Data and a specification, turned into real feature vectors."""

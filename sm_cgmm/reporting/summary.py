@@ -1,0 +1,132 @@
+"""The summary of one fit."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.iolib import summary, summary2
+
+from sm_cgmm.core import checks
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.inference.record import Record
+from sm_cgmm.reporting.escaping import number
+from sm_cgmm.reporting.tables import Report, Table
+
+_TEST_LABELS = {
+    "weighted-chi2": "Weighted chi-square",
+    "carrasco-florens": "Carrasco-Florens",
+    "lr": "Likelihood ratio",
+    "lm": "Lagrange multiplier",
+}
+
+
+class Summary(Report, summary.Summary):
+    """A statsmodels summary whose exports keep names as text."""
+
+
+class Summary2(Report, summary2.Summary):
+    """The same with statsmodels' second layout, whose `tables` are DataFrames."""
+
+    def __init__(
+        self, report: Report, coefficients: pd.DataFrame, float_format: str | None
+    ) -> None:
+        summary2.Summary.__init__(self)
+        self.title, self.notes, self._report = report.title, report.notes, report
+        self.extra_txt, self._float_format = self.notes, float_format
+        self.tables = [pd.DataFrame(table.cells) for table in report.tables]
+        self.tables[1] = coefficients
+
+    def _grids(self) -> list[Table]:
+        def text(value: Any) -> str:
+            if not isinstance(value, float):
+                return str(value)
+            return (
+                number(value) if self._float_format is None else self._float_format % value
+            )
+
+        grids = list(self._report.tables)
+        frames: list[Any] = self.tables
+        for place in [1, *range(len(grids), len(frames))]:
+            frame = frames[place]
+            rows = [["", *frame.columns], *frame.itertuples(name=None)]
+            cells = [[text(value) for value in row] for row in rows]
+            grids[place : place + 1] = [Table(cells, "l" + "r" * frame.shape[1], [1])]
+        return grids
+
+
+def coefficient_columns(params: Array, bse: Array, alpha: float) -> Array:
+    """Estimates, standard errors, z, p-values and the ends of the intervals."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        z = params / bse
+    reach = special.ndtri(1 - checks.significance_level(alpha) / 2) * bse
+    return np.column_stack(
+        [params, bse, z, 2 * special.ndtr(-np.abs(z)), params - reach, params + reach]
+    )
+
+
+def interval_headers(alpha: float) -> list[str]:
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def _facts(record: Record, response: str) -> Table:
+    left = [
+        ("Dep. Variable:", response),
+        ("Model:", record.estimator),
+        ("Method:", record.method),
+        ("Converged:", str(record.converged)),
+    ]
+    right = [("No. Observations:", str(record.nobs))]
+    if record.llf is not None:
+        right.append(("Log-Likelihood:", f"{record.llf:.3f}"))
+    if record.alpha is not None:
+        right.append(("Regularisation alpha:", f"{record.alpha:.4g}"))
+    if record.effective_moments is not None:
+        right.append(("Effective moments:", f"{record.effective_moments:.2f}"))
+    right += [("", "")] * (len(left) - len(right))
+    return Table([[*a, *b] for a, b in zip(left, right)], "lrlr")
+
+
+def _coefficients(record: Record, names: Sequence[str], alpha: float) -> Table:
+    rows = [["", "coef", "std err", "z", "P>|z|", *interval_headers(alpha)]]
+    columns = coefficient_columns(record.params, record.bse, alpha)
+    for name, fixed, (coef, bse, z, pvalue, low, high) in zip(names, record.fixed, columns):
+        if fixed:
+            rows.append([f"{name} (fixed)", number(coef), *[""] * 5])
+        else:
+            tail = [f"{z:.3f}", f"{pvalue:.3f}", number(low, 3), number(high, 3)]
+            rows.append([name, number(coef), number(bse), *tail])
+    return Table(rows, "lrrrrrr", [1])
+
+
+def _tests(record: Record) -> list[Table]:
+    rows = [["Overidentification test", "statistic", "eff. df", "p-value"]]
+    for key, label in _TEST_LABELS.items():
+        test = record.tests.get(key)
+        if test is not None and test.reason is None:
+            df = "" if test.distribution.startswith("N(") else f"{test.df:.2f}"
+            rows.append([label, f"{test.statistic:.3f}", df, f"{test.pvalue:.3f}"])
+    return [Table(rows, "lrrr", [1])] if len(rows) > 1 else []
+
+
+def summarize(
+    record: Record, response: str, names: Sequence[str], title: str | None, alpha: float
+) -> Summary:
+    """The tables of `summary()`."""
+    if len(names) != len(record.params):
+        raise ValueError(
+            f"xname has {len(names)} names for {len(record.params)} parameters. Give one each."
+        )
+    lines = [[f"{label}:", text] for label, text in record.lines]
+    reasons = dict.fromkeys(test.reason for test in record.tests.values() if test.reason)
+    lines += [["Overidentification:", str(reason)] for reason in reasons]
+    tables = [
+        _facts(record, response),
+        _coefficients(record, [str(name) for name in names], alpha),
+        *_tests(record),
+        Table(lines, "ll"),
+    ]
+    notes = [f"[{place}] {text}" for place, text in enumerate(record.notes, 1)]
+    heading = f"{record.estimator} Results" if title is None else title
+    return Summary(heading, tables, ["Notes:", *notes] if notes else [])
