@@ -46,7 +46,7 @@ class Exponential(Basis):
     ----------
     bandwidth : float, optional
         τ is normal with standard deviation 1 / `bandwidth` on the whitened variables.
-        The default is 2√d for d variables.
+        The default is 2√(d − ½) for d variables.
     max_rank : int, default 300
         The most columns used to represent the continuum.
     tol : float, default 1e-6
@@ -76,7 +76,7 @@ class Exponential(Basis):
         points = values - values.mean(axis=0)
         if measure._follows_data:
             points = points @ whitener(points)
-            points /= self.bandwidth or 2 * np.sqrt(points.shape[1])
+            points /= self.bandwidth or 2 * np.sqrt(points.shape[1] - 0.5)
         elif self.bandwidth is not None:
             raise ValueError(
                 f"bandwidth={self.bandwidth} and measure={measure!r} both set the scale of "

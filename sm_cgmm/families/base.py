@@ -26,6 +26,11 @@ class Family(ABC):
         return 1
 
     @property
+    def _non_negative(self) -> tuple[int, ...]:
+        """The columns that cannot be below zero."""
+        return ()
+
+    @property
     def _label(self) -> str:
         return type(self).__name__
 
@@ -130,6 +135,15 @@ class Law(Family):
     def _starts(self, data: Array) -> list[Array]:
         """One or more starting values for data of shape (n,) or (n, d)."""
 
+    @property
+    def _location(self) -> str | None:
+        """The name of the parameter that shifts the law, if one does."""
+        return "loc" if "loc" in self.param_names else None
+
+    def _shifted(self, params: Array, by: float) -> Array:
+        """The parameters of the law of x + `by`."""
+        return params + by * np.array([name == self._location for name in self.param_names])
+
     def _check_moments(self, order: int) -> None:
         """Refuse if the law lacks moments up to this order."""
         return
@@ -140,3 +154,11 @@ class Law(Family):
     def _mixture(self, params: Array) -> "list[tuple[float, Law, Array]]":
         """Weights, laws and parameters of the parts that are best inverted one by one."""
         return [(1.0, self, params)]
+
+
+def check_scalar_law(argument: str, given: Any) -> None:
+    if not isinstance(given, Law) or given._dimension not in (1, None):
+        raise TypeError(
+            f"{argument} must be a law of single independent draws, such as "
+            f"sm_cgmm.families.Stable(); got {given!r}."
+        )

@@ -1,14 +1,15 @@
 """A law given by the user's own characteristic function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from sm_cgmm.core import checks
-from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.arrays import Array, as_columns, drop_single_column
 from sm_cgmm.core.parameters import Parameter, declared, narrowed
 from sm_cgmm.families.base import Family, Law
+from sm_cgmm.families.process import Process, Transitions
 
 
 class UserFamily(Family):
@@ -108,3 +109,119 @@ class Custom(UserFamily, Law):
 
     def _starts(self, data: Array) -> list[Array]:
         return [self._start]
+
+
+class CustomMarkov(UserFamily, Process):
+    """A Markov process given by its conditional characteristic function or cumulants.
+
+    Parameters
+    ----------
+    cf : callable or None
+        ``cf(tau, params, state)`` returns E[exp(iτ'x_{t+1}) | state], shape (n, k). `tau`
+        has shape (k,), or (k, d) for a vector process. `state` has shape (n,) for a
+        scalar process of order 1, and otherwise (n, d × order) with the latest values
+        first. It may be None if only `CAMLE` is used.
+    parameters : dict
+        ``{name: start}``, in the order of `params`.
+    bounds : dict, optional
+        ``{name: (low, high)}``, with None for no bound.
+    simulate : callable, optional
+        ``simulate(params, nobs, rng)`` returns a path. The parametric bootstrap needs it.
+    order : int, default 1
+        How many past values make up the state.
+    cumulants : callable, optional
+        For `CAMLE`: ``cumulants(params, state)`` returns a list of the conditional
+        cumulants of orders 1, 2 and so on, each of shape (n,), or (n, d), (n, d, d) and
+        so on for a vector process. By default they are taken from `cf`.
+    integrated : sequence of int, optional
+        Columns that are not stationary. They are no instruments, and the functions see
+        them measured from their latest value.
+    """
+
+    def __init__(
+        self,
+        cf: Callable[..., Any] | None,
+        parameters: Any,
+        bounds: Any = None,
+        simulate: Callable[..., Any] | None = None,
+        *,
+        order: int = 1,
+        cumulants: Callable[..., Any] | None = None,
+        integrated: Sequence[int] = (),
+    ) -> None:
+        if cf is None and cumulants is None:
+            raise ValueError(
+                "CustomMarkov needs cf, or cumulants for CAMLE; both are None."
+            )
+        self._order, self._has_cf = checks.whole_number("order", order), cf is not None
+        columns = tuple(checks.whole_number("integrated", j, 0) for j in integrated)
+        given = {"cf": cf, "simulate": simulate, "cumulants": cumulants}
+        super().__init__(parameters, bounds, **given, order=order, integrated=columns)
+
+    @property
+    def _integrated(self) -> tuple[int, ...]:
+        return self._arguments["integrated"]
+
+    @property
+    def _can_simulate(self) -> bool:
+        return self._arguments["simulate"] is not None
+
+    def _cf(self, tau: Array, params: Array, state: Array, dt: float) -> Array:
+        arguments = (
+            drop_single_column(tau).copy(),
+            params.copy(),
+            drop_single_column(state).copy(),
+        )
+        values = np.asarray(self._call("cf", params, *arguments), dtype=complex)
+        if values.shape != (len(state), len(tau)):
+            raise ValueError(
+                f"cf(tau, params, state) must return shape (len(state), len(tau)) = "
+                f"{(len(state), len(tau))}; it returned {values.shape}. Write state[:, None] "
+                "to broadcast."
+            )
+        return values
+
+    def _cumulants(self, params: Array, data: Transitions, order: int) -> list[Array]:
+        if self._arguments["cumulants"] is None:
+            return super()._cumulants(params, data, order)
+        given = self._call(
+            "cumulants", params, params.copy(), drop_single_column(data.state).copy()
+        )
+        if len(given) < order:
+            raise ValueError(
+                f"cumulants(params, state) returned {len(given)} cumulants, but order={order} "
+                f"needs {order}. Return more, or fit with a lower order."
+            )
+        count, dimension = data.outcome.shape
+        tensors = []
+        for k, values in enumerate(given[:order], 1):
+            shape = (count, *[dimension] * k)
+            try:
+                values = np.broadcast_to(
+                    np.asarray(values, float), shape if dimension > 1 else count
+                )
+            except ValueError:
+                raise ValueError(
+                    f"The cumulant of order {k} must have shape "
+                    f"{shape if dimension > 1 else (count,)}; got {np.shape(values)}."
+                ) from None
+            tensors.append(values.reshape(shape))
+        return tensors
+
+    def _starts(self, data: Transitions) -> list[Array]:
+        return [self._start]
+
+    def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
+        return self._user_path(params, nobs, rng)
+
+    def _path(
+        self, params: Array, first: Array, steps: Array, rng: np.random.Generator
+    ) -> Array:
+        return as_columns(self._user_path(params, len(steps), rng))
+
+    def _resample(
+        self, params: Array, data: Transitions, rng: np.random.Generator
+    ) -> Transitions:
+        # The user's simulator chooses its own first state.
+        steps = np.ones(len(data.dt) + self._order)
+        return self._transitions(self._path(params, data.state[0], steps, rng), steps[1:])

@@ -156,7 +156,9 @@ def first_step(
         iterations += found.iterations
     if warm is None and (moments.linear or np.any(abs(found.point - start) > space.scale)):
         if not space.on_bound(found.point).any():
-            space = calibrated(moments, space, found.point)
+            # Near an open end the measured scale shrinks with the distance to it.
+            scale = calibrated(moments, space, found.point).scale
+            space = space.scaled(np.maximum(scale, space.open * space.scale / 10))
     return Estimate(
         moments,
         space,

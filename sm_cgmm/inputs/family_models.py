@@ -1,14 +1,24 @@
 """Moments for a family: independent draws, regressions and processes."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import stats
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from sm_cgmm.core import bases
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.families.process import AffineProcess, Process, Transitions
+from sm_cgmm.families.regression import Regression
+from sm_cgmm.inputs import series
+from sm_cgmm.inputs.sample import Sample
+from sm_cgmm.moments.affine import AffineMoments
+from sm_cgmm.moments.markov import MarkovMoments
 from sm_cgmm.core.notes import Note
 from sm_cgmm.core.parameters import narrowed
 from sm_cgmm.families.base import Family, Law
 from sm_cgmm.inputs.columns import Block
-from sm_cgmm.inputs.equation_models import refuse_constant
+from sm_cgmm.inputs.equation_models import refuse_collinear, refuse_constant
 from sm_cgmm.inputs.specification import Specification
 from sm_cgmm.moments.base import Moments
 from sm_cgmm.moments.characteristic import IndependentMoments
@@ -44,14 +54,86 @@ def level_notes(endog: Block, expected: str) -> list[Note]:
     return []
 
 
-def family_moments(spec: Specification) -> tuple[Moments, list[Note]]:
+def check_support(family: Family, sample: Sample, columns: Sequence[int]) -> None:
+    for column in columns:
+        values = sample.endog.values[:, column]
+        if (values < 0).any():
+            first = int((values < 0).argmax())
+            raise ValueError(
+                f"{sample.endog.names[column]!r} is negative in {int((values < 0).sum())} rows, "
+                f"first in {sample.label(first)} ({values[first]:g}), but under "
+                f"{family._label} it cannot be. Mark those values as missing and pass "
+                "missing='drop', or use a family that allows them."
+            )
+
+
+def has_regressors(spec: Specification) -> bool:
+    """Whether there is an exog, other than the bare intercept of 'x ~ 1' for a process."""
+    exog = spec.data.exog
+    if exog is None or not exog.names:
+        return False
+    return isinstance(spec.family, Law) or exog.names != ["Intercept"]
+
+
+def conditional_model(
+    spec: Specification,
+) -> tuple[Process, Transitions, Array, list[Note]]:
+    """A process or regression, its rows, their positions in the data, and notes."""
     family, sample = spec.family, spec.data
+    assert family is not None
+    if isinstance(family, Process):
+        check_support(family, sample, family._non_negative)
+        return family, *series.transitions(sample, family)
     assert isinstance(family, Law)
+    outcome = sample.endog.values
+    if outcome.shape[1] > 1:
+        raise ValueError(
+            f"A regression with a family takes one response; got {sample.endog.names}."
+        )
+    exog = sample.exog or Block(np.empty((len(outcome), 0)), [])
+    if exog.names:
+        refuse_collinear(exog)
+    data = Transitions(outcome, exog.values, np.ones(len(outcome)), np.zeros_like(outcome))
+    return Regression(family, exog.names, exog.values), data, sample.kept, []
+
+
+def check_family(spec: Specification) -> Family:
+    family = spec.family
+    assert family is not None
     spec.refuse(
         "a family, which has its own starting values (see start_params)", "parameters"
     )
-    check_columns(family, sample.endog)
-    spec.refuse("independent draws", "exog", "instrument", "basis", "lags")
+    spec.refuse("a family, whose errors are independent of the regressors", "instrument")
+    check_columns(family, spec.data.endog)
+    if has_regressors(spec) and not isinstance(family, Law):
+        raise ValueError(
+            f"{family._label} is a process and takes no regressors. Pass the series alone."
+        )
+    return family
+
+
+def _conditional_moments(spec: Specification) -> tuple[Moments, list[Note]]:
+    spec.refuse("a Markov process or a regression, whose state is observed", "lags")
+    family, data, positions, notes = conditional_model(spec)
+    regression = isinstance(family, Regression)
+    kind = AffineMoments if isinstance(family, AffineProcess) else MarkovMoments
+    if not family._has_cf:
+        raise ValueError(
+            f"{family._label} has no characteristic function, only cumulants. Fit it by CAMLE."
+        )
+    basis = spec.basis or (bases.Linear() if regression else bases.Exponential())
+    parameters = narrowed(family._parameters, spec.bounds)
+    moments = kind(family, data, parameters, spec.measure, basis, not regression)
+    moments.positions = positions
+    return moments, notes
+
+
+def family_moments(spec: Specification) -> tuple[Moments, list[Note]]:
+    family, sample = check_family(spec), spec.data
+    if not isinstance(family, Law) or has_regressors(spec):
+        return _conditional_moments(spec)
+    spec.refuse("independent draws", "basis", "lags")
+    check_support(family, sample, family._non_negative)
     parameters = narrowed(family._parameters, spec.bounds)
     moments = IndependentMoments(family, sample.endog.values, parameters, spec.measure)
     return moments, level_notes(sample.endog, "independent draws")

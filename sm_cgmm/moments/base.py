@@ -24,6 +24,8 @@ class Moments(ABC):
     width: int
     parameters: tuple[Parameter, ...]
     instruments: Array | None = None
+    #: If set, instrument i multiplies only the first `depths[i]` residuals.
+    depths: Array | None = None
     chart: Chart | None = None
     #: Where each row stood in the user's data; None for simulated rows.
     positions: Array | None = None
@@ -65,7 +67,15 @@ class Moments(ABC):
 
     @property
     def size(self) -> int:
+        if self.depths is not None:
+            return int(self.depths.sum())
         return self.width * (1 if self.instruments is None else self.instruments.shape[1])
+
+    def selected(self, products: Array) -> Array:
+        """The features among the products (..., instruments, width)."""
+        if self.depths is None:
+            return products.reshape(*products.shape[:-2], -1)
+        return products[..., np.arange(self.width) < self.depths[:, None]]
 
     @property
     def names(self) -> list[str]:
@@ -86,13 +96,18 @@ class Moments(ABC):
         """The features of these rows, given all the residuals."""
         if self.instruments is None:
             return residuals[rows]
-        return row_products(self.instruments[rows], residuals[rows])
+        if self.depths is None:
+            return row_products(self.instruments[rows], residuals[rows])
+        columns = zip(self.instruments[rows].T, self.depths)
+        return np.hstack(
+            [column[:, None] * residuals[rows, :depth] for column, depth in columns]
+        )
 
     def average(self, residuals: Array) -> Array:
         """The mean of the features, given the residuals."""
         if self.instruments is None:
             return residuals.mean(axis=0)
-        return (self.instruments.T @ residuals).ravel() / self.nobs
+        return self.selected(self.instruments.T @ residuals) / self.nobs
 
     def features(self, params: Array) -> Array:
         """All the f_t, shape (nobs, size)."""
@@ -134,8 +149,15 @@ class Moments(ABC):
     def contraction(self, cotangent: Array) -> Callable[[Array], float]:
         """θ ↦ Σ_t cotangent_t'f_t(θ), up to a constant and without forming the f_t."""
         if self.instruments is not None:
-            stacked = cotangent.reshape(self.nobs, -1, self.width)
-            cotangent = np.einsum("ti,tij->tj", self.instruments, stacked)
+            count = self.instruments.shape[1]
+            if self.depths is None:
+                stacked = cotangent.reshape(self.nobs, count, self.width)
+                cotangent = np.einsum("ti,tij->tj", self.instruments, stacked)
+            else:
+                parts = np.split(cotangent, np.cumsum(self.depths)[:-1], axis=1)
+                cotangent = np.zeros((self.nobs, self.width))
+                for column, part in zip(self.instruments.T, parts):
+                    cotangent[:, : part.shape[1]] += column[:, None] * part
         return lambda params: float(np.vdot(cotangent, self.residuals(params)))
 
     def stopping(self, asked: Stopping) -> Stopping:

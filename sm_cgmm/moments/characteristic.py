@@ -28,6 +28,12 @@ class FamilyMoments(Moments):
         self.measure = measure or StudentT()
         self.can_simulate = family._can_simulate
 
+    def use_chart(self, data: Array) -> None:
+        """Take the family's chart, unless the user bounded a parameter that it replaces."""
+        chart, own = self.family._chart(data), self.family._parameters
+        if chart is not None and all(self.parameters[j] == own[j] for j in chart.changed):
+            self.chart = chart
+
     def default_alpha(self, operator: str, rows: float) -> float:
         return 0.01 / rows if operator == "model" else 1e-3 * (1000 / rows) ** 0.5
 
@@ -194,7 +200,7 @@ class IndependentMoments(UnconditionalMoments):
     ) -> None:
         super().__init__(family, parameters, measure)
         self.load(values)
-        self.chart = family._chart(drop_single_column(self._sample))
+        self.use_chart(drop_single_column(self._sample))
         self._starts = family._starts(drop_single_column(self._sample))
         origin = np.zeros((1, self.index_dimension))
         with np.errstate(all="ignore"):

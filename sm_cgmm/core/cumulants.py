@@ -1,0 +1,82 @@
+"""Cumulant tensors from their values along directions, or from a characteristic function."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from sm_cgmm.core.arrays import Array
+
+_RADIUS = 0.25
+_POINTS = 8
+
+
+@functools.lru_cache
+def directions(dimension: int, order: int) -> Array:
+    """Vectors u on which the values of a symmetric form of up to this order determine it."""
+    choices = itertools.combinations_with_replacement(range(dimension), order)
+    return (
+        np.array([np.bincount(choice, minlength=dimension) for choice in choices]) / order
+    )
+
+
+@functools.lru_cache
+def _polarization(dimension: int, order: int, degree: int) -> Array:
+    powers = np.ones((len(directions(dimension, order)), 1))
+    for _ in range(degree):
+        powers = (powers[:, :, None] * directions(dimension, order)[:, None]).reshape(
+            len(powers), -1
+        )
+    return np.linalg.pinv(powers).T
+
+
+def from_directions(values: Sequence[Array], spreads: Array) -> list[Array]:
+    """Tensors from the cumulants (n, directions) of u'(x / spreads), of orders 1, 2, ..."""
+    dimension, order = len(spreads), len(values)
+    tensors, units = [], np.ones(())
+    for degree, along in enumerate(values, 1):
+        units = np.multiply.outer(units, spreads)
+        flat = along @ _polarization(dimension, order, degree)
+        tensors.append(flat.reshape(-1, *units.shape) * units)
+    return tensors
+
+
+def from_cf(
+    cf: Callable[[Array], Array], centre: Array, spreads: Array, order: int
+) -> list[Array]:
+    """Cumulants from a polynomial through log ψ near zero.
+
+    `cf` maps (k, d) frequencies to (n, k) values; `centre` (n, d) and `spreads` (d,) are
+    rough. Two radii must give the same answer, as they do only if the cumulants exist.
+    """
+    along = directions(len(spreads), order) / spreads
+    nodes = np.cos((np.arange(_POINTS) + 0.5) * np.pi / (2 * _POINTS))[::-1]
+    even = np.linalg.inv(nodes[:, None] ** (2 * np.arange(1, _POINTS + 1)))
+    odd = np.linalg.inv(nodes[:, None] ** (2 * np.arange(_POINTS) + 1))
+
+    def attempt(radius: float) -> list[Array]:
+        tau = (along[:, None] * radius * nodes[:, None]).reshape(-1, len(spreads))
+        values = (cf(tau) * np.exp(-1j * centre @ tau.T)).reshape(-1, len(along), _POINTS)
+        size, phase = np.log(np.abs(values)), np.unwrap(np.angle(values))
+        series = [phase @ odd[0], -size @ even[0], -phase @ odd[1], size @ even[1]]
+        return [math.factorial(k) * series[k - 1] / radius**k for k in range(1, order + 1)]
+
+    radius, wide = _RADIUS, attempt(_RADIUS)
+    for _ in range(6):
+        narrow = attempt(radius / 2)
+        size = np.abs(narrow[1])
+        errors = [
+            np.abs(a - b) / (size ** (k / 2) + np.abs(b))
+            for k, (a, b) in enumerate(zip(wide, narrow), 1)
+        ]
+        if np.max(errors) < 1e-5:
+            tensors = from_directions(wide, spreads)
+            return [tensors[0] + centre, *tensors[1:]]
+        radius, wide = radius / 2, narrow
+    raise ValueError(
+        f"The characteristic function is not smooth at zero, so the law has no cumulants of "
+        f"order {order}, as a stable law has none. Use CGMM, which needs no moments, or give "
+        "the family its cumulants."
+    )

@@ -1,0 +1,310 @@
+"""Base classes of Markov processes, known by the law of the next value given the state."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sm_cgmm.core import checks, cumulants, scaling
+from sm_cgmm.core.arrays import Array, drop_single_column, lag_matrix
+from sm_cgmm.core.notes import Note
+from sm_cgmm.core.parameters import Chart
+from sm_cgmm.families.base import Family
+
+
+class Transitions(NamedTuple):
+    """Each `outcome` (n, d), the `state` (n, p) that it came from and the time between.
+
+    A column that is not stationary has its increment as the outcome and zero as the
+    state; `level` holds what was taken away.
+    """
+
+    outcome: Array
+    state: Array
+    dt: Array
+    level: Array
+
+    def take(self, rows: Array) -> "Transitions":
+        return Transitions(*(part[rows] for part in self))
+
+
+class Process(Family):
+    """A Markov process."""
+
+    #: How many past values make up the state.
+    _order = 1
+    _has_cf = True
+
+    @property
+    def _integrated(self) -> tuple[int, ...]:
+        """Columns, such as a log price, that only enter through their increments."""
+        return ()
+
+    def cf(self, tau: Any, params: Any, state: Any) -> Array:
+        """The conditional characteristic function E[exp(iτ'x_{t+1}) | state].
+
+        Parameters
+        ----------
+        tau : array_like
+            Frequencies: shape (k,), or (k, d) for a vector process.
+        params : array_like, dict or Series
+            In the order of `param_names`, or by name.
+        state : array_like
+            The current value, or n of them along the first axis. For a process of
+            higher order each state lists the past values, the latest first.
+
+        Returns
+        -------
+        ndarray
+            Complex: shape (k,) for one state and (n, k) for several.
+        """
+        if not self._has_cf:
+            raise NotImplementedError(f"{self._label} has no characteristic function.")
+        tau, state = self._frequencies(tau), np.asarray(state, dtype=float)
+        dimension = self._dimension or (tau.shape[1] if tau.ndim == 2 else 1)
+        width = dimension * self._order
+        if width > 1 and state.shape[-1:] != (width,):
+            raise ValueError(
+                f"state must have shape ({width},) or (n, {width}); got {state.shape}."
+            )
+        states = state.reshape(-1, width)
+        values = self._cf(
+            tau.reshape(-1, dimension), self._checked(params), states, self._step()
+        )
+        values = values[0] if state.ndim == (width > 1) else values
+        return values[..., 0] if tau.ndim == (dimension > 1) else values
+
+    def _step(self) -> float:
+        """The time from one row to the next, where it is one number."""
+        return 1.0
+
+    def _steps(self, count: int) -> Array:
+        """The times between `count` + 1 rows."""
+        return np.full(count, self._step())
+
+    def _transitions(self, series: Array, steps: Array) -> Transitions:
+        order, integrated = self._order, list(self._integrated)
+        level = np.zeros_like(series[order:])
+        level[:, integrated] = series[order - 1 : -1, integrated]
+        state = lag_matrix(series, order) - np.tile(level, order)
+        return Transitions(series[order:] - level, state, steps[order - 1 :], level)
+
+    @abstractmethod
+    def _cf(self, tau: Array, params: Array, state: Array, dt: float) -> Array:
+        """Shape (n, k), for frequencies (k, d) and states (n, p)."""
+
+    @abstractmethod
+    def _starts(self, data: Transitions) -> list[Array]:
+        """One or more starting values."""
+
+    @abstractmethod
+    def _path(
+        self, params: Array, first: Array, steps: Array, rng: np.random.Generator
+    ) -> Array:
+        """The rows that follow the state `first`, one for each step, shape (n, d)."""
+
+    def _first_state(self, params: Array, rng: np.random.Generator) -> Array:
+        """A state from the stationary law."""
+        raise NotImplementedError
+
+    def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
+        steps = self._steps(nobs - 1)
+        first = self._first_state(params, rng)
+        rest = self._path(params, first, steps, rng)
+        return drop_single_column(np.vstack([first[: rest.shape[1]], rest]))
+
+    def _resample(
+        self, params: Array, data: Transitions, rng: np.random.Generator
+    ) -> Transitions:
+        """New transitions like these, from the first observed state."""
+        past = data.state[0].reshape(self._order, -1)[::-1]
+        series = np.vstack([past, self._path(params, data.state[0], data.dt, rng)])
+        return self._transitions(series, np.r_[np.ones(self._order - 1), data.dt])
+
+    def _location_scale(self, params: Array, data: Transitions) -> tuple[Array, Array]:
+        """A rough centre (n, d) and relative spread (n,) of each outcome given its state.
+
+        They only set the frequencies, so they need not be exact. These use no parameter.
+        """
+        count = len(data.state)
+        design = np.column_stack([np.ones(count), data.state])
+        centre = design @ np.column_stack(
+            [scaling.robust_regression(column, design) for column in data.outcome.T]
+        )
+        errors = (data.outcome - centre) @ scaling.robust_whitener(data.outcome - centre)
+        size = np.log(np.linalg.norm(errors, axis=1) + 0.2)
+        scores = scaling.normal_scores(data.state)
+        scores -= scores.mean(axis=0)
+        scores = scores @ scaling.whitener(scores)
+        slopes = scores.T @ size / count
+        if count * slopes @ slopes < (10 + 2 * len(slopes)) * size.var():
+            return centre, np.ones(count)
+        return centre, np.exp(scores @ slopes)
+
+    def _mean(self, params: Array, data: Transitions) -> Array:
+        """The conditional mean of each outcome."""
+        try:
+            return self._cumulants(params, data, 2)[0]
+        except ValueError:
+            raise NotImplementedError from None
+
+    def _cumulants(self, params: Array, data: Transitions, order: int) -> list[Array]:
+        """The conditional cumulants up to `order`; that of order k has shape (n,) + (d,) * k."""
+        dt = float(data.dt[0])
+        centre, _ = Process._location_scale(self, params, data)
+        return cumulants.from_cf(
+            lambda tau: self._cf(tau, params, data.state, dt),
+            centre,
+            np.array([scaling.robust_spread(c) for c in (data.outcome - centre).T]),
+            order,
+        )
+
+
+class AffineProcess(Process):
+    """A process whose log characteristic function is A(τ) + B(τ)'state."""
+
+    #: Whether `_exponent` is cheap enough to evaluate at each date's own frequencies.
+    _closed_form = True
+
+    @abstractmethod
+    def _exponent(self, tau: Array, params: Array, dt: Any) -> tuple[Array, Array]:
+        """A (...) and B (..., p), for frequencies (..., d) and times that broadcast to A."""
+
+    def _cf(self, tau: Array, params: Array, state: Array, dt: float) -> Array:
+        constant, slope = self._exponent(tau, params, dt)
+        return np.exp(constant + state @ slope.T)
+
+    def _latent_starts(self, observed: Array, columns: tuple[int, ...]) -> list[Array]:
+        """Starting values from some of the columns alone; none if there is no rule."""
+        return []
+
+    def _location_scale(self, params: Array, data: Transitions) -> tuple[Array, Array]:
+        dimension = data.outcome.shape[1]
+        changes = data.outcome - data.state[:, :dimension]
+        probe = 1e-2 / (np.abs(changes).max(axis=0) + 1e-300)
+        times, which = np.unique(data.dt, return_inverse=True)
+        tau = np.broadcast_to(np.diag(probe), (len(times), dimension, dimension))
+        constant, slope = self._exponent(tau, params, times[:, None])
+        logarithm = constant[which] + np.einsum("tdp,tp->td", slope[which], data.state)
+        variances = -2 * logarithm.real / probe**2
+        variances = np.maximum(variances, 1e-8 * np.abs(variances).mean(axis=0) + 1e-300)
+        return logarithm.imag / probe, np.exp(np.log(variances).mean(axis=1) / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """The sampling interval of a process in continuous time."""
+
+    dt: Any
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "dt", checked_interval(self.dt))
+
+    def _step(self) -> float:
+        if not isinstance(self.dt, float):
+            raise ValueError(
+                "This needs one sampling interval, but dt varies or comes from the dates. "
+                f"Make a family with one, such as {type(self).__name__}(dt=1/12)."
+            )
+        return self.dt
+
+    def _steps(self, count: int) -> Array:
+        if not isinstance(self.dt, np.ndarray):
+            return np.full(count, self._step())
+        if len(self.dt) not in (count, count + 1):
+            raise ValueError(
+                f"dt has {len(self.dt)} values, but {count + 1} rows have {count} intervals. "
+                "Give the time from each row to the next."
+            )
+        steps = self.dt[len(self.dt) - count :]
+        if np.isnan(steps).any():
+            raise ValueError(f"dt is missing (NaN) in {int(np.isnan(steps).sum())} places.")
+        return steps
+
+    def _without_data(self) -> Any:
+        return replace(self, dt="dates") if isinstance(self.dt, np.ndarray) else self
+
+
+DT_PARAMETER = """
+    Parameters
+    ----------
+    dt : float, array_like or "dates"
+        The time between rows, in the unit in which the rates are wanted: 1/12 gives
+        yearly rates from monthly data. An array has the time since the row before, by
+        the calendar or by an observed clock such as trading volume, with or without an
+        entry for the first row. "dates" takes it in years from the index of the data.
+"""
+
+
+def checked_interval(dt: Any) -> Any:
+    if isinstance(dt, str):
+        return checks.choose("dt", dt, ("dates",))
+    if np.ndim(dt) == 0:
+        return checks.positive_number("dt", dt.item() if isinstance(dt, np.ndarray) else dt)
+    if np.asarray(dt).dtype.kind not in "fiu" or np.ndim(dt) != 1:
+        raise ValueError(
+            f"An array dt must be a vector of numbers; got dtype {np.asarray(dt).dtype} and "
+            f"shape {np.shape(dt)}. For calendar time pass dt='dates'."
+        )
+    steps = np.array(dt, dtype=float)
+    bad = (steps <= 0) | np.isinf(steps)
+    if bad.any():
+        raise ValueError(
+            f"dt must be finite and above zero, but dt[{bad.argmax()}] is {steps[bad][0]}."
+        )
+    return steps
+
+
+def decay_integral(rate: Any, dt: Any) -> Any:
+    """∫₀^dt exp(−rate s) ds, accurate as the rate goes to zero."""
+    return -np.expm1(-rate * dt) / rate
+
+
+def drift_chart(kappa: int, mean: int, origin: float = 0.0) -> Chart:
+    """κ (mean − origin) in place of the mean, which runs off as κ goes to zero."""
+
+    def to_working(params: Array) -> Array:
+        point = params.copy()
+        point[mean] = params[kappa] * (params[mean] - origin)
+        return point
+
+    def to_public(point: Array) -> Array:
+        params = point.copy()
+        params[mean] = origin + point[mean] / point[kappa]
+        return params
+
+    return Chart(to_working, to_public, (mean,))
+
+
+def mean_reversion_start(
+    before: Array, after: Array, dt: Array, square_root: bool = False
+) -> tuple[float, float, Array]:
+    """κ, the mean, and innovations per unit of time and of √state, by least squares."""
+    step, centre = float(dt.mean()), float(before.mean())
+    size = np.sqrt(dt * (before + 0.1 * centre if square_root else 1.0))
+    design = np.column_stack([dt, (centre - before) * dt]) / size[:, None]
+    level, pull = np.linalg.lstsq(design, (after - before) / size, rcond=None)[0]
+    reversion = float(np.clip(pull * step, 1 / len(dt), 0.95))
+    kappa, mean = -np.log1p(-reversion) / step, centre + level * step / reversion
+    if square_root:
+        mean = max(mean, 0.1 * centre)
+    weight = decay_integral(kappa, dt)
+    errors = after - before - kappa * (mean - before) * weight
+    variance = decay_integral(2 * kappa, dt)
+    if square_root:
+        variance = weight * (before * np.exp(-kappa * dt) + kappa * mean * weight / 2)
+    return kappa, mean, errors / np.sqrt(variance)
+
+
+def unit_root_notes(reversion: float, nobs: int) -> list[Note]:
+    """A caution when the sample spans few half-lives; `reversion` is per step."""
+    if reversion * nobs > 10:
+        return []
+    text = (
+        "The process is close to a unit root: the sample spans only "
+        f"{max(reversion, 0) * nobs / np.log(2):.1f} half-lives. Like maximum likelihood, the "
+        "fit then overstates the speed of reversion, and the intervals for that speed and "
+        "the mean cover less often than they claim."
+    )
+    return [Note(text)]

@@ -1,0 +1,296 @@
+"""Double-index moments: instruments times exp(iτ'x′) less its conditional mean."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from sm_cgmm.core import bases, checks, fourier, scaling
+from sm_cgmm.core.arrays import Array, drop_single_column
+from sm_cgmm.core.measures import Measure
+from sm_cgmm.core.parameters import Parameter
+from sm_cgmm.families.process import Process, Transitions
+from sm_cgmm.moments.base import Moments
+from sm_cgmm.moments.characteristic import FamilyMoments
+from sm_cgmm.moments.frequencies import Frequencies, cells, representative
+
+# Products whose variance is below this share of the largest get no weight at any
+# sensible α. A measure with a stated scale is kept exact to rounding error.
+_NEGLIGIBLE = 1e-5
+_ROUNDING = 1e-13
+_MAX_PRODUCTS = 800
+
+
+class MarkovMoments(FamilyMoments):
+    """The transitions of a Markov process, or the rows of a regression with known errors."""
+
+    family: Process
+    instruments: Array
+    has_model_operator = True
+    default_operator = "model"
+
+    def __init__(
+        self,
+        family: Process,
+        data: Transitions,
+        parameters: tuple[Parameter, ...],
+        measure: Measure | None,
+        basis: bases.Basis,
+        time_series: bool = True,
+    ) -> None:
+        super().__init__(family, parameters, measure)
+        self.data, self.basis, self.time_series = data, basis, time_series
+        self.nobs, self.finite = len(data.dt), False
+        self._starts = family._starts(data)
+        self.use_chart(data.state)
+        self._single_index = isinstance(basis, bases.SingleIndex)
+        self._by_date = self.measure._follows_data and not (
+            self._single_index or isinstance(basis, bases.Constant)
+        )
+        with np.errstate(all="ignore"):
+            self.frequencies = Frequencies.of(
+                family, self._starts[0], data, self.measure, self._by_date
+            )
+            self.nodes = self.frequencies.nodes
+            checks.check_memory(
+                "The moments", 8 * self.nobs * len(self.nodes.weights), "Use fewer nodes."
+            )
+            self._check_family()
+            self._conditioning = self._instrument_set()
+            self.finite = self.measure._finite and self._conditioning.finite
+            self.index_dimension = data.outcome.shape[1] + self._conditioning.dimension
+            self._centre_phase = self.frequencies.phases(
+                self.frequencies.centre, self.nodes.points
+            )
+            innovations = data.outcome - self.frequencies.centre
+            self._waves = self.turned(
+                fourier.polar(1.0, self.frequencies.phases(innovations, self.nodes.points))
+            )
+            self._reduce()
+
+    def _check_family(self) -> None:
+        tau = np.vstack([np.zeros_like(self.nodes.points[:1]), self.nodes.points[:8]])
+        values = self.family._cf(tau, self._starts[0], self.data.state[:3], self.data.dt[0])
+        self.check_cf(values, self._starts[0])
+
+    @cached_property
+    def _scores(self) -> Array:
+        state = self.data.state
+        return scaling.normal_scores(state[:, scaling.varying_columns(state)])
+
+    def _instrument_set(self) -> bases.Instruments:
+        state, basis = self.data.state, self.basis
+        if self._single_index:
+            return bases.Constant()._build(state, None)
+        if isinstance(basis, bases.Linear):
+            return basis._build(
+                np.column_stack([np.ones(self.nobs), state - state.mean(axis=0)]), None
+            )
+        if not isinstance(basis, bases.Exponential) or self.measure._follows_data:
+            return basis._build(self._scores, None)
+        # A measure with a stated scale serves both indices, as in the papers.
+        stated = basis.bandwidth is None and not self.measure._finite
+        return (
+            basis._build(state, self.measure)
+            if stated
+            else basis._build(self._scores, None)
+        )
+
+    def turned(self, parts: Array) -> Array:
+        """Real and imaginary parts (n, 2k) times the single-index instrument, if any."""
+        if not self._single_index:
+            return parts
+        real, imaginary = np.split(parts, 2, axis=1)
+        values = (real + 1j * imaginary) * self._single_instrument(self.nodes.points)
+        return np.hstack([values.real, values.imag])
+
+    def _single_instrument(self, tau: Array) -> Array:
+        latest = self.data.state[:, : tau.shape[1]]
+        return np.exp(1j * (latest - np.median(latest, axis=0)) @ tau.T)
+
+    def _reduce(self) -> None:
+        """Rotate the residuals to their principal axes and keep the products that matter."""
+        root = np.sqrt(np.tile(self.nodes.weights, 2))
+        self.instruments, self.projection = self._conditioning.matrix, np.diag(root)
+        self.width = len(root)
+        if self.finite:
+            self.check_size("Use fewer points or instruments.")
+            return
+        variances, axes = np.linalg.eigh(self._typical_covariance(root))
+        if not np.isfinite(variances).all():
+            raise ValueError(
+                "The moments are not finite at the starting values. Change them."
+            )
+        variances, axes = variances[::-1], axes[:, ::-1]
+        sizes = np.outer(np.sum(self.instruments**2, axis=0), variances)
+        floor = sizes.max() * (_NEGLIGIBLE if self.measure._follows_data else _ROUNDING)
+        most = _MAX_PRODUCTS * (1 if self.measure._follows_data else 2) + 20 * len(
+            self.parameters
+        )
+        floor = max(floor, np.sort(sizes, axis=None)[::-1][:most][-1] * (1 - 1e-6))
+        depths = np.sum(sizes >= floor, axis=1)
+        if depths.min() == 0:
+            self.instruments = np.ascontiguousarray(self.instruments[:, depths > 0])
+        self.depths, self.width = depths[depths > 0], int(depths.max())
+        self.projection = root[:, None] * axes[:, : self.width]
+        self.check_size("Use fewer nodes or instruments.")
+
+    def _typical_covariance(self, root: Array) -> Array:
+        """A covariance with every direction in which the data or the model vary."""
+        residuals = (self._waves - self.conditional_mean(self._starts[0])) * root
+        covariance = residuals.T @ residuals / self.nobs
+        if self._by_date:
+            middle = representative(self._coordinates, np.arange(self.nobs))
+            covariance += next(self.covariances(self._starts[0], [middle])) * np.outer(
+                root, root
+            )
+        return covariance
+
+    def starts(self) -> list[Array]:
+        return self._starts
+
+    def describe(self) -> list[tuple[str, str]]:
+        lines = super().describe()
+        dt = self.data.dt
+        if hasattr(self.family, "dt"):
+            step = (
+                f"{dt[0]:.4g}" if np.ptp(dt) == 0 else f"{dt.min():.4g} to {dt.max():.4g}"
+            )
+            lines[0] = ("Family", f"{lines[0][1]}, dt = {step}")
+        return [*lines, ("Basis", self.basis._name)]
+
+    def _conditional_cf(self, params: Array, points: Array) -> Array:
+        """E[exp(iτ'(x′ − centre) / spread) | state], shape (n, k)."""
+        frequencies = self.frequencies
+        values = np.empty((self.nobs, len(points)), dtype=complex)
+        for group, tau in enumerate(frequencies.by_group(points)):
+            rows = frequencies.group == group
+            dt = frequencies.group_dt[group]
+            values[rows] = self.family._cf(tau, params, self.data.state[rows], dt)
+        return values * np.exp(-1j * frequencies.phases(frequencies.centre, points))
+
+    def conditional_mean(self, params: Array) -> Array:
+        """The conditional mean of the waves, shape (n, 2k)."""
+        values = self._conditional_cf(params, self.nodes.points)
+        return self.turned(np.hstack([values.real, values.imag]))
+
+    def residuals(self, params: Array) -> Array:
+        return (self._waves - self.conditional_mean(params)) @ self.projection
+
+    def averaged(self, parts: Array) -> Array:
+        """The mean features of unrotated residuals (n, 2k)."""
+        return self.selected(self.instruments.T @ parts @ self.projection) / self.nobs
+
+    @cached_property
+    def _empirical(self) -> Array:
+        return self.averaged(self._waves)
+
+    def mean(self, params: Array) -> Array:
+        return self._empirical - self.averaged(self.conditional_mean(params))
+
+    @cached_property
+    def _coordinates(self) -> Array:
+        """What the law of a transition depends on, in comparable units."""
+        return np.column_stack(
+            [self._scores, np.log(self.frequencies.exact_spread), np.log(self.data.dt)]
+        )
+
+    @cached_property
+    def _cells(self) -> tuple[list[int], Array]:
+        """A representative row of each cell, and the second moments of its instruments."""
+        count = 24 if self._scores.shape[1] <= 1 else 64
+        parts = cells(self._coordinates, count if self._by_date else 300)
+        moments = [self.instruments[rows].T @ self.instruments[rows] for rows in parts]
+        rows = [representative(self._coordinates, rows) for rows in parts]
+        return rows, np.array(moments) / self.nobs
+
+    def row_cf(self, params: Array, tau: Array, row: int) -> Array:
+        """The conditional function of one row, at frequencies in the units of the data."""
+        return self.family._cf(tau, params, self.data.state[[row]], self.data.dt[row])[0]
+
+    def covariances(self, params: Array, rows: list[int]) -> Iterator[Array]:
+        """The conditional covariance of the unweighted waves of each of these rows."""
+        unweighted = self.nodes._replace(weights=np.ones(len(self.nodes.weights)))
+        for row in rows:
+            spread, centre = (
+                self.frequencies.exact_spread[row],
+                self.frequencies.centre[row],
+            )
+            if self._single_index:
+                latest = self.data.state[:, : len(centre)]
+                centre = centre - latest[row] + np.median(latest, axis=0)
+
+            def cf(
+                points: Array,
+                row: int = row,
+                spread: float = spread,
+                centre: Array = centre,
+            ) -> Array:
+                tau = points / spread
+                return self.row_cf(params, tau, row) * np.exp(-1j * (tau @ centre))
+
+            yield fourier.wave_covariance(cf, unweighted)
+
+    def model_operator(self, params: Array) -> Array:
+        rows, moments = self._cells
+        rotated = np.array(
+            [
+                self.projection.T @ c @ self.projection
+                for c in self.covariances(params, rows)
+            ]
+        )
+        count = moments.shape[1]
+        depths = np.full(count, self.width) if self.depths is None else self.depths
+        edges = np.r_[0, np.cumsum(depths)]
+        operator = np.empty((self.size, self.size))
+        for i in range(count):
+            # Instruments i and later, against the residuals that instrument i multiplies.
+            blocks = np.tensordot(
+                moments[:, i, i:], rotated[:, : depths[i], : depths[i:].max()], (0, 0)
+            )
+            strip = np.hstack(
+                [block[:, :depth] for block, depth in zip(blocks, depths[i:])]
+            )
+            operator[edges[i] : edges[i + 1], edges[i] :] = strip
+            operator[edges[i] :, edges[i] : edges[i + 1]] = strip.T
+        return operator
+
+    def _rebuilt(self, data: Transitions, measure: Measure) -> Self:
+        return type(self)(
+            self.family, data, self.parameters, measure, self.basis, self.time_series
+        )
+
+    def simulated(self, params: Array, rng: np.random.Generator) -> Moments:
+        return self._rebuilt(self.family._resample(params, self.data, rng), self.measure)
+
+    def refined(self) -> Moments:
+        result = self._rebuilt(self.data, self.measure._doubled(self.data.outcome.shape[1]))
+        result.positions = self.positions
+        return result
+
+    def evaluate(self, params: Array, tau: Array) -> Array:
+        """The first columns of `tau` index the instruments and the last the outcome."""
+        split = self._conditioning.dimension
+        points, innovations = tau[:, split:], self.data.outcome - self.frequencies.centre
+        waves = np.exp(1j * self.frequencies.phases(innovations, points))
+        values = waves - self._conditional_cf(params, points)
+        if self._single_index:
+            return values * self._single_instrument(points)
+        return values * self._conditioning.at(tau[:, :split]) if split else values
+
+    def index_path(self, count: int) -> tuple[Array, Array]:
+        innovations = self.data.outcome - self.frequencies.centre
+        whitener = scaling.robust_whitener(
+            innovations / self.frequencies.exact_spread[:, None]
+        )
+        positions = np.linspace(0, 5, count + 1)[1:]
+        outcome = np.outer(positions, whitener.sum(axis=1) / np.sqrt(len(whitener)))
+        tau = np.hstack([np.zeros((count, self._conditioning.dimension)), outcome])
+        return (outcome[:, 0] if len(whitener) == 1 else positions), tau
+
+    def observed(self) -> Array:
+        return drop_single_column(self.data.outcome + self.data.level)
+
+    def fitted(self, params: Array) -> Array:
+        return drop_single_column(self.family._mean(params, self.data) + self.data.level)
