@@ -3,6 +3,7 @@
 The public interface is what this module exports; every other module is private.
 """
 
+from sm_cgmm.estimators.gel import CCUE, CEL, CET, CCUEResults, CELResults
 from sm_cgmm.estimators.studies import monte_carlo, MonteCarloResults
 from sm_cgmm import bases, families, measures
 from sm_cgmm.core.regularization import Relative
@@ -12,6 +13,11 @@ from sm_cgmm.inference.overidentification import HypothesisTest
 __version__ = "0.1.0"
 
 __all__ = [
+    "CCUE",
+    "CCUEResults",
+    "CEL",
+    "CELResults",
+    "CET",
     "CGMM",
     "CGMMResults",
     "HypothesisTest",

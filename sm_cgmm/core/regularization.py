@@ -93,6 +93,8 @@ class Weights:
 
     def plain(self) -> "Weights":
         """W itself, if these weights are its `second_order` form."""
+        if self.regularization == "cutoff":
+            return self
         return self.spectrum.weights(self.alpha, self.regularization)
 
     def second_order(self) -> "Weights":

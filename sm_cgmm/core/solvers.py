@@ -6,7 +6,7 @@ drivers cost more per iteration than a whole evaluation of most moments does, an
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,11 +21,15 @@ _RIDGE = 1e-9
 
 @dataclass(frozen=True)
 class Stopping:
-    """`tol` bounds the fall that a further step promises, relative to the criterion."""
+    """`tol` bounds the fall that a further step promises, relative to the criterion.
+
+    A criterion below `floor` counts as that large.
+    """
 
     maxiter: int = 200
     tol: float = 1e-11
     disp: bool = False
+    floor: float = 0.0
 
 
 class Solution(NamedTuple):
@@ -71,7 +75,7 @@ def _descend(
         matrix = matrix * scale
         lower = np.maximum(floor - point, reach * (space.lower - point)) / scale
         upper = np.minimum(ceiling - point, reach * (space.upper - point)) / scale
-        promised_first = None
+        promised_first, size = None, max(abs(value), stopping.floor)
         while True:
             step = _box_step(
                 residuals, matrix, np.maximum(lower, -radius), np.minimum(upper, radius)
@@ -81,19 +85,19 @@ def _descend(
             trial = np.clip(point + step * scale, floor, ceiling)
             if promised_first is None:
                 promised_first, length_first = promised, length
-                small = promised <= stopping.tol * abs(value) or length < 1e-10
+                small = promised <= stopping.tol * size or length < 1e-10
                 if small and (length < 0.5 * radius or radius >= 1e-2):
                     final = criterion(trial)
-                    if final <= value + 1e-12 * abs(value):
+                    if final <= value + 1e-12 * size:
                         point, value = trial, final
                     return Solution(point, value, True, iteration)
             attempt = criterion(trial)
             if attempt < value:
                 break
             radius = length / 4
-            if radius < 1e-9 or promised <= 1e-14 * abs(value):
+            if radius < 1e-9 or promised <= 1e-14 * size:
                 # No step helps: at a minimum if little was promised to begin with.
-                settled = promised_first <= 1e-5 * abs(value) or length_first < 1e-6
+                settled = promised_first <= 1e-5 * size or length_first < 1e-6
                 return Solution(point, value, bool(settled), iteration)
         gain = value - attempt
         if gain < 0.25 * promised:
@@ -180,7 +184,7 @@ def least_squares(
     used, turn = 0, 0
     while True:
         budget = min(_GAUSS_NEWTON_ITERATIONS * (1 + turn % 2), stopping.maxiter - used)
-        limited = Stopping(budget, stopping.tol, stopping.disp)
+        limited = replace(stopping, maxiter=budget)
         if turn % 2 == 0:
             found = _descend(criterion, local_model, point, space, limited)
         else:

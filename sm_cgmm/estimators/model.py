@@ -55,6 +55,8 @@ class BaseModel(Model):
 
     _method: ClassVar[str]
     _results_class: ClassVar[Any]
+    #: Those of the fit, on the copy of a model that belongs to its results.
+    _fit_arguments: dict[str, Any] | None = None
     _formula_arguments: ClassVar[tuple[str, ...]] = tuple(
         name for name in ARGUMENTS if name != "residual"
     )
@@ -242,6 +244,7 @@ class BaseModel(Model):
         result = type(self).__new__(type(self))
         vars(result).update(vars(self))
         # copy.copy would go through statsmodels' pickling, which runs the formula again.
+        vars(result).pop("_latest", None)
         result.data = object.__new__(type(self.data))
         vars(result.data).update(vars(self.data), _cache=dict(self.data._cache))
         return result

@@ -2,10 +2,14 @@
 
 from typing import Any
 
+import numpy as np
+
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.estimators.results import BaseResults
 from sm_cgmm.inference.overidentification import HypothesisTest
+from sm_cgmm.inference.restrictions import Profile
+from sm_cgmm.inputs.fit_arguments import linear_restrictions
 
 
 class MomentResults(BaseResults):
@@ -74,6 +78,60 @@ class MomentResults(BaseResults):
     def q(self) -> float:
         """g'Wg."""
         return self.jval / self.nobs
+
+    def criterion_test(self, restrictions: Any) -> HypothesisTest:
+        """Test linear restrictions by how much they raise the criterion.
+
+        The weights and α of this fit are kept, and the null law is a weighted χ² that
+        allows for the regularisation and the covariance type. For `CEL` it is the
+        likelihood-ratio test.
+
+        Parameters
+        ----------
+        restrictions : str, dict or tuple
+            As for `wald_test`, such as ``"x = 1, w = z"``, or ``{name: value}``.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        names = self.model.param_names
+        matrix, values = linear_restrictions(restrictions, names)
+        self._refuse_undefined(matrix)
+        for row, value in zip(matrix, values):
+            if np.count_nonzero(row) == 1:
+                place = int(np.flatnonzero(row)[0])
+                self.model._moments.parameters[place].check(
+                    value / row[place], "The restriction"
+                )
+        null = restrictions if isinstance(restrictions, str) else "the restrictions hold"
+        return Profile(self._linear, self._options).test(matrix, values, null)
+
+    def criterion_conf_int(self, alpha: float = 0.05) -> Any:
+        """Confidence intervals of the values that `criterion_test` does not reject.
+
+        They need not be symmetric. An end that the test never reaches is the bound of
+        the parameter, which may be infinite.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The significance level: 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        ndarray or DataFrame
+            The lower and upper ends; NaN for a parameter with no standard error.
+        """
+        alpha, profile = (
+            checks.significance_level(alpha),
+            Profile(self._linear, self._options),
+        )
+        ends = [
+            profile.interval(place, bse, alpha) if bse > 0 else [np.nan, np.nan]
+            for place, bse in enumerate(self.bse)
+        ]
+        return self._by_parameter(np.array(ends))
 
     def compare_j(self, other: Any) -> Any:
         """Not available; `criterion_test` tests restrictions on the parameters."""

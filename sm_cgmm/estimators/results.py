@@ -44,6 +44,7 @@ class BaseResults(LikelihoodModelResults):
             self, model, record.params.copy(), record.covariance.copy()
         )
         self._record, self._arguments = record, arguments
+        model._fit_arguments = arguments
         if linear is not None:
             self._linear = linear
         self.nobs, self.converged, self.cov_type = (

@@ -10,7 +10,7 @@ from sm_cgmm.core.bases import Instruments
 from sm_cgmm.core.notes import Note
 from sm_cgmm.core.parameters import Space
 from sm_cgmm.core.regularization import Weights
-from sm_cgmm.core.scaling import varying_columns
+from sm_cgmm.core.scaling import varying_columns, whitener
 from sm_cgmm.moments.base import Moments
 from sm_cgmm.moments.equations import Equations, LinearEquations
 
@@ -130,6 +130,13 @@ class ConditionalMoments(EquationMoments):
     def evaluate(self, params: Array, tau: Array) -> Array:
         values = self.basis.at(tau)[:, :, None] * self.mixed(params)[:, None, :]
         return values[:, :, 0] if self.count == 1 else values
+
+    def as_multiplier(self, values: Array) -> Array:
+        if not self.index_dimension:
+            # The features are those of the orthonormalised columns.
+            transform = whitener(self.basis.at(values))
+            values = transform @ transform.T @ values
+        return values if self.mixing is None else values @ self.mixing.T
 
     def index_path(self, count: int) -> tuple[Array, Array]:
         if not self.index_dimension:

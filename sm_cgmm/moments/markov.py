@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -278,6 +278,14 @@ class MarkovMoments(FamilyMoments):
         if self._single_index:
             return values * self._single_instrument(points)
         return values * self._conditioning.at(tau[:, :split]) if split else values
+
+    def indices(self, tau: Any) -> Array:
+        own = self.data.outcome.shape[1]
+        if np.ndim(tau) < 2 and own == 1 and tau is not None:
+            tau = np.reshape(tau, (-1, 1))
+        if np.ndim(tau) == 2 and np.shape(tau)[1] == own:
+            tau = np.hstack([np.zeros((len(tau), self.index_dimension - own)), tau])
+        return super().indices(tau)
 
     def index_path(self, count: int) -> tuple[Array, Array]:
         innovations = self.data.outcome - self.frequencies.centre

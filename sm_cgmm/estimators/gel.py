@@ -1,0 +1,146 @@
+"""C-CUE, C-EL and C-ET, and their results."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from statsmodels.base.model import LikelihoodModel
+
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.notes import Note
+from sm_cgmm.core.parameters import Space
+from sm_cgmm.core.solvers import Stopping
+from sm_cgmm.estimators.gmm import CGMMResults, ContinuumGMM
+from sm_cgmm.estimators.moment_model import MODEL_PARAMETERS, MomentModel
+from sm_cgmm.estimators.moment_results import MomentResults
+from sm_cgmm.estimators.results import NotApplicable
+from sm_cgmm.inference.estimation import Estimate, calibrated
+
+
+class TiltedResults(MomentResults):
+    """The reweighting of the sample that makes the moments hold."""
+
+    @property
+    def implied_probabilities(self) -> Any:
+        """The weight of each observation: never negative, and summing to one.
+
+        Under regularisation they make the moments hold only nearly.
+        """
+        if self._record.probabilities is None:
+            raise NotApplicable(
+                "The implied probabilities were removed with remove_data()."
+            )
+        return self._by_row(self._record.probabilities.copy())
+
+    def multiplier(self, tau: Any = None) -> Array:
+        """The Lagrange multiplier λ(τ). It is far from zero where the model fails.
+
+        Parameters
+        ----------
+        tau : array_like, optional
+            Indices, shape (k,) or (k, d), in one over the units of the data. For a
+            Markov process each row has the frequencies of the instruments, on the normal
+            scores of the state, and then those of the outcome; the former may be left
+            out and are then zero. Leave `tau` out if the basis is linear or constant.
+
+        Returns
+        -------
+        ndarray
+            One value for each τ, or for each instrument of a linear basis, with a
+            further axis for several equations. It is complex if the moments are.
+        """
+        estimate = self._linear.estimate
+        moments = estimate.moments
+        # λ is a combination of the moment functions, which gives its value at any τ.
+        features = moments.features(self.params)
+        combination = np.linalg.lstsq(features.T, estimate.multiplier, rcond=1e-9)[0]
+        values = np.tensordot(
+            combination, moments.evaluate(self.params, moments.indices(tau)), 1
+        )
+        return moments.as_multiplier(values)
+
+
+class CCUEResults(TiltedResults, CGMMResults):
+    """The results of `CCUE`: those of `CGMM`, with the multiplier and its tests."""
+
+
+class CELResults(TiltedResults):
+    """The results of `CEL` and `CET`: as for `CGMM`, with the multiplier and its tests."""
+
+
+class CCUE(ContinuumGMM):
+    __doc__ = f"""Continuously updated GMM for a continuum of moments (Chaussé 2007).
+
+    It minimises n g(θ)'W(θ)g(θ), with α fixed by the CGMM fit that it starts from. The
+    operator is the sample's unless `fit` is told otherwise.
+    {MODEL_PARAMETERS}"""
+
+    _method = "cue"
+    _results_class = CCUEResults
+
+
+class ProfileLikelihood(MomentModel, LikelihoodModel):
+    """A likelihood model whose `loglike` is a profile empirical likelihood."""
+
+    _results_class = CELResults
+    _latest: Any = None
+
+    def _fit(self, arguments: dict[str, Any], notes: Sequence[Note] = ()) -> Any:
+        results = super()._fit(arguments, notes)
+        self._latest = results._linear.estimate
+        return results
+
+    def _profiled(self) -> Estimate:
+        if self._latest is None:
+            arguments = self._fit_arguments or self._arguments("fit", {})
+            self._latest = self._solve(self._moments, self._options(arguments)).estimate
+        return self._latest
+
+    def loglike(self, params: Any) -> float:
+        """−n log n less half the likelihood-ratio statistic at `params`.
+
+        For `CEL` that is Σ log p_t. It uses the α and the options of the latest fit, or
+        the defaults before any, and is −inf where the inner problem has no solution.
+        """
+        params = self._params(params)
+        space = Space.of(self._moments.parameters, None, (np.eye(len(params)), params))
+        with np.errstate(all="ignore"):
+            ratio = self._profiled().minimizer(space, np.empty(0), Stopping()).value
+        return float(-self.nobs * np.log(self.nobs) - ratio / 2)
+
+    def _derivative(self, function: Any, params: Any, step: float) -> Array:
+        moments, point = self._moments, self._params(params)
+        space = calibrated(moments, Space.of(moments.parameters), point)
+        return space.derivative(function, point, step / np.sqrt(self.nobs))
+
+    def score(self, params: Any) -> Array:
+        """The gradient of `loglike`."""
+        return self._derivative(self.loglike, params, 1e-3)
+
+    def hessian(self, params: Any) -> Array:
+        """The second derivatives of `loglike`."""
+        matrix = self._derivative(self.score, params, 1e-2)
+        return (matrix + matrix.T) / 2
+
+    def information(self, params: Any) -> Array:
+        """Minus `hessian`."""
+        return -self.hessian(params)
+
+
+class CEL(ProfileLikelihood):
+    __doc__ = f"""Empirical likelihood for a continuum of moments (Chaussé 2007).
+
+    It minimises 2 Σ log(1 − ⟨λ(θ), h_t(θ)⟩) with a regularised multiplier λ. With
+    ``weights_method="hac"`` the moments are first smoothed over time.
+    {MODEL_PARAMETERS}"""
+
+    _method = "el"
+
+
+class CET(ProfileLikelihood):
+    __doc__ = f"""Exponential tilting for a continuum of moments.
+
+    It is `CEL` with 1 − exp(v) in place of log(1 − v).
+    {MODEL_PARAMETERS}"""
+
+    _method = "et"
