@@ -3,11 +3,11 @@
 The public interface is what this module exports; every other module is private.
 """
 
-from sm_cgmm.estimators.gel import CCUE, CEL, CET, CCUEResults, CELResults
-from sm_cgmm.estimators.studies import monte_carlo, MonteCarloResults
 from sm_cgmm import bases, families, measures
 from sm_cgmm.core.regularization import Relative
+from sm_cgmm.estimators.gel import CCUE, CEL, CET, CCUEResults, CELResults
 from sm_cgmm.estimators.gmm import CGMM, CGMMResults
+from sm_cgmm.estimators.studies import MonteCarloResults, monte_carlo
 from sm_cgmm.inference.overidentification import HypothesisTest
 
 __version__ = "0.1.0"

@@ -114,8 +114,8 @@ def as_params(argument: str, given: Any, names: Sequence[str], rest: Any = None)
 class Chart(NamedTuple):
     """Coordinates that stay finite where the reported ones do not.
 
-    Coordinate j stands for parameter j and has its bounds. Those in `changed` differ
-    from the parameter; their bounds are none, or zero below.
+    Coordinate j stands for parameter j and has its bounds, even if it is among those
+    that are `changed` and so differ from the parameter.
     """
 
     to_working: Callable[[Array], Array]

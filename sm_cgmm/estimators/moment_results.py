@@ -1,18 +1,22 @@
 """Results of the estimators that weigh a continuum of moments."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
-from sm_cgmm.estimators.results import BaseResults
+from sm_cgmm.core.regularization import Relative
+from sm_cgmm.estimators.fitted_law import FittedLaw
+from sm_cgmm.inference.diagnostics import diagnose
 from sm_cgmm.inference.overidentification import HypothesisTest
 from sm_cgmm.inference.restrictions import Profile
 from sm_cgmm.inputs.fit_arguments import linear_restrictions
 
 
-class MomentResults(BaseResults):
+class MomentResults(FittedLaw):
     """The regularisation that was used, and tests of the moments."""
 
     @property
@@ -132,6 +136,33 @@ class MomentResults(BaseResults):
             for place, bse in enumerate(self.bse)
         ]
         return self._by_parameter(np.array(ends))
+
+    def node_sensitivity(self) -> pd.DataFrame:
+        """Fit again with twice as many quadrature nodes, to see the error of integration.
+
+        Returns
+        -------
+        DataFrame
+            For each parameter the estimate and standard error of both fits, and ``shift``,
+            the change in standard errors. The intervals are valid on any nodes; a large
+            shift or a smaller standard error means that more nodes would be more accurate.
+        """
+        estimate = self._linear.estimate
+        options = replace(self._options, start=self.params, alpha=self._relative_alpha())
+        finer = self.model._solve(estimate.moments.refined(), options)
+        errors = np.sqrt(np.diag(diagnose(finer, self.model.param_names)[0]))
+        columns = {
+            "params": self.params,
+            "bse": self.bse,
+            "params_doubled": finer.params,
+            "bse_doubled": errors,
+            "shift": (finer.params - self.params) / self.bse,
+        }
+        return pd.DataFrame(columns, self.model.param_names)
+
+    def _relative_alpha(self) -> Relative | float | None:
+        """This fit's α in a form that carries over to other nodes or data."""
+        return Relative(self.alpha / self.eigenvalues[0] ** 2) if self.alpha else self.alpha
 
     def compare_j(self, other: Any) -> Any:
         """Not available; `criterion_test` tests restrictions on the parameters."""

@@ -1,28 +1,57 @@
 """Distributions and processes known by a characteristic function or a simulator."""
 
-from sm_cgmm.families.regression import Autoregression
 from sm_cgmm.families.affine import AffineJumpDiffusion, ThreeFactor
+from sm_cgmm.families.combinations import Mixture, NormalMixture, Sum
+from sm_cgmm.families.custom import Custom, CustomMarkov
+from sm_cgmm.families.elliptical import EllipticalStable, MultivariateNormal
+from sm_cgmm.families.gamma_laws import Gamma, Laplace, NormalLaplace, VarianceGamma
+from sm_cgmm.families.gaussian_processes import DoubleOU, Vasicek, VasicekJumps
 from sm_cgmm.families.heston import Heston, Subordinated
-from sm_cgmm.families.square_root import CIR, AutoregressiveGamma
-from sm_cgmm.families.gaussian_processes import Vasicek, VasicekJumps, DoubleOU
-from sm_cgmm.families.custom import CustomMarkov
-from sm_cgmm.families.custom import Custom
+from sm_cgmm.families.jump_laws import CompoundPoisson, Kou, Merton
+from sm_cgmm.families.latent import Latent, StochasticVolatility
+from sm_cgmm.families.levy_laws import NormalInverseGaussian, TemperedStable
+from sm_cgmm.families.linear_series import ARMA, MovingAverage
 from sm_cgmm.families.normal import Normal
+from sm_cgmm.families.regression import Autoregression
+from sm_cgmm.families.sde import sde_simulator
+from sm_cgmm.families.simulators import ConditionalSimulator, PathSimulator
+from sm_cgmm.families.square_root import CIR, AutoregressiveGamma
 from sm_cgmm.families.stable import Stable
 
 __all__ = [
+    "ARMA",
     "AffineJumpDiffusion",
     "Autoregression",
     "AutoregressiveGamma",
     "CIR",
+    "CompoundPoisson",
+    "ConditionalSimulator",
     "Custom",
     "CustomMarkov",
     "DoubleOU",
+    "EllipticalStable",
+    "Gamma",
     "Heston",
+    "Kou",
+    "Laplace",
+    "Latent",
+    "Merton",
+    "Mixture",
+    "MovingAverage",
+    "MultivariateNormal",
     "Normal",
+    "NormalInverseGaussian",
+    "NormalLaplace",
+    "NormalMixture",
+    "PathSimulator",
     "Stable",
+    "StochasticVolatility",
     "Subordinated",
+    "Sum",
+    "TemperedStable",
     "ThreeFactor",
+    "VarianceGamma",
     "Vasicek",
     "VasicekJumps",
+    "sde_simulator",
 ]

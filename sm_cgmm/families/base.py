@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from sm_cgmm.core import checks
+from sm_cgmm.core import checks, inversion
 from sm_cgmm.core.arrays import Array, Seed
 from sm_cgmm.core.notes import Note
 from sm_cgmm.core.parameters import Chart, Parameter, as_params
@@ -147,6 +148,15 @@ class Law(Family):
     def _check_moments(self, order: int) -> None:
         """Refuse if the law lacks moments up to this order."""
         return
+
+    def _distribution(self, params: Array) -> inversion.Distribution:
+        """The law by Fourier inversion, each part with its location taken out first."""
+        parts = []
+        for weight, law, own in self._mixture(params):
+            shift = own[law.param_names.index(law._location)] if law._location else 0.0
+            cf = partial(law._cf, params=law._shifted(own, -shift))
+            parts.append((weight, inversion.Inverse(cf, shift)))
+        return inversion.Distribution(parts)
 
     def _has_density(self, params: Array) -> bool:
         return True

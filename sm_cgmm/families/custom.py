@@ -15,6 +15,10 @@ from sm_cgmm.families.process import Process, Transitions
 class UserFamily(Family):
     """The part that families declared by `parameters` and `bounds` have in common."""
 
+    #: Set if a function, not the class, makes the family: its name and arguments.
+    _saved_as: str
+    _saved_arguments: dict[str, Any]
+
     def __init__(self, parameters: Any, bounds: Any, **arguments: Any) -> None:
         names, self._start = declared(parameters)
         self._declared = narrowed(names, bounds)

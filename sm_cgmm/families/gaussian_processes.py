@@ -200,10 +200,12 @@ class DoubleOU(Sampled, AffineProcess):
             first = value
         return values
 
+    def _slowest_rate(self, params: Array) -> float:
+        return float(params[[0, 2]].min())
+
     def _first_state(self, params: Array, rng: np.random.Generator) -> Array:
-        return self._path(params, np.zeros(2), np.array([40 / params[[0, 2]].min()]), rng)[
-            0
-        ]
+        horizon = np.array([40 / self._slowest_rate(params)])
+        return self._path(params, np.zeros(2), horizon, rng)[0]
 
     def _starts(self, data: Transitions) -> list[Array]:
         (y, x), (next_y, next_x), step = data.state.T, data.outcome.T, data.dt.mean()

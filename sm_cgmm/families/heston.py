@@ -119,6 +119,8 @@ class Heston(Sampled, LevelAndVariance):
         return [np.r_[mu, own, np.clip(np.corrcoef(returns, shocks)[0, 1], -0.95, 0.95)]]
 
     def _latent_starts(self, observed: Array, columns: tuple[int, ...]) -> list[Array]:
+        if columns != (0,):
+            return []
         returns, dt = observed[:, 0], self._step()
         size = np.abs(returns - returns.mean())
         level = returns.var() / dt

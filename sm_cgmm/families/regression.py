@@ -152,11 +152,9 @@ class LinearLocation(AffineProcess):
 class Regression(LinearLocation):
     """What `family=` means beside regressors: the state is the row of regressors."""
 
-    def __init__(self, errors: Law, names: list[str], design: Array) -> None:
+    def __init__(self, errors: Law, names: list[str], intercept: int | None) -> None:
         check_scalar_law("family", errors)
-        self.errors, self._names = errors, names
-        ones = np.flatnonzero((design == 1).all(axis=0))
-        self._intercept = int(ones[0]) if len(ones) else None
+        self.errors, self._names, self._intercept = errors, names, intercept
 
     @property
     def _label(self) -> str:

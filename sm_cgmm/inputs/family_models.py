@@ -8,20 +8,24 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from sm_cgmm.core import bases
 from sm_cgmm.core.arrays import Array
-from sm_cgmm.families.process import AffineProcess, Process, Transitions
-from sm_cgmm.families.regression import Regression
-from sm_cgmm.inputs import series
-from sm_cgmm.inputs.sample import Sample
-from sm_cgmm.moments.affine import AffineMoments
-from sm_cgmm.moments.markov import MarkovMoments
 from sm_cgmm.core.notes import Note
 from sm_cgmm.core.parameters import narrowed
 from sm_cgmm.families.base import Family, Law
+from sm_cgmm.families.process import AffineProcess, Process, Transitions
+from sm_cgmm.families.regression import Regression
+from sm_cgmm.families.simulators import ConditionalSimulator, PathSimulator
+from sm_cgmm.families.stationary import Stationary
+from sm_cgmm.inputs import series
 from sm_cgmm.inputs.columns import Block
 from sm_cgmm.inputs.equation_models import refuse_collinear, refuse_constant
+from sm_cgmm.inputs.sample import Sample
 from sm_cgmm.inputs.specification import Specification
+from sm_cgmm.moments.affine import AffineMoments
 from sm_cgmm.moments.base import Moments
 from sm_cgmm.moments.characteristic import IndependentMoments
+from sm_cgmm.moments.joint import JointMoments
+from sm_cgmm.moments.markov import MarkovMoments
+from sm_cgmm.moments.simulated import ConditionalSimulation, PathSimulation
 
 
 def check_columns(family: Family, endog: Block) -> None:
@@ -94,7 +98,8 @@ def conditional_model(
     if exog.names:
         refuse_collinear(exog)
     data = Transitions(outcome, exog.values, np.ones(len(outcome)), np.zeros_like(outcome))
-    return Regression(family, exog.names, exog.values), data, sample.kept, []
+    ones = np.flatnonzero((exog.values == 1).all(axis=0))
+    return Regression(family, exog.names, int(ones[0]) if len(ones) else None), data, sample.kept, []
 
 
 def check_family(spec: Specification) -> Family:
@@ -117,7 +122,9 @@ def _conditional_moments(spec: Specification) -> tuple[Moments, list[Note]]:
     family, data, positions, notes = conditional_model(spec)
     regression = isinstance(family, Regression)
     kind = AffineMoments if isinstance(family, AffineProcess) else MarkovMoments
-    if not family._has_cf:
+    if isinstance(family, ConditionalSimulator):
+        kind = ConditionalSimulation
+    elif not family._has_cf:
         raise ValueError(
             f"{family._label} has no characteristic function, only cumulants. Fit it by CAMLE."
         )
@@ -128,8 +135,29 @@ def _conditional_moments(spec: Specification) -> tuple[Moments, list[Note]]:
     return moments, notes
 
 
+def _joint_moments(spec: Specification, family: Stationary) -> tuple[Moments, list[Note]]:
+    spec.refuse("the joint characteristic function, which uses no instruments", "basis")
+    sample, lags = spec.data, family._default_lags if spec.lags is None else spec.lags
+    if lags < family._least_lags:
+        raise ValueError(
+            f"lags={lags} cannot identify {family._label}. Use at least {family._least_lags}."
+        )
+    notes = series.check_calendar(sample, family, getattr(family, "dt", None))
+    series.complete_runs(sample, lags + 2, family._label)
+    if family._expects is not None:
+        notes += level_notes(sample.endog, family._expects)
+    kind = PathSimulation if isinstance(family, PathSimulator) else JointMoments
+    values = family._transform(series.with_gaps(sample))
+    moments = kind(family, values, lags, narrowed(family._parameters, spec.bounds), spec.measure)
+    if isinstance(moments, PathSimulation):
+        moments.prepare(values.shape[1])
+    return moments, notes
+
+
 def family_moments(spec: Specification) -> tuple[Moments, list[Note]]:
     family, sample = check_family(spec), spec.data
+    if isinstance(family, Stationary):
+        return _joint_moments(spec, family)
     if not isinstance(family, Law) or has_regressors(spec):
         return _conditional_moments(spec)
     spec.refuse("independent draws", "basis", "lags")

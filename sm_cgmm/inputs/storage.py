@@ -85,6 +85,9 @@ def to_plain(value: Any) -> Any:
         return {_TAG: "timestamp", "text": value.isoformat()}
     if isinstance(value, types.ModuleType):
         return {_TAG: "module", "name": value.__name__}
+    if hasattr(value, "_saved_as"):
+        arguments = to_plain(value._saved_arguments)
+        return {_TAG: "families", "name": value._saved_as, "arguments": arguments}
     name = type(value).__name__
     for home, module in _HOMES.items():
         if getattr(module, name, None) is type(value):

@@ -209,17 +209,19 @@ class MarkovMoments(FamilyMoments):
         """The conditional function of one row, at frequencies in the units of the data."""
         return self.family._cf(tau, params, self.data.state[[row]], self.data.dt[row])[0]
 
+    def row_centre(self, row: int) -> Array:
+        """What a row's outcome is measured from, the single-index instrument included."""
+        centre = self.frequencies.centre[row]
+        if not self._single_index:
+            return centre
+        latest = self.data.state[:, : len(centre)]
+        return centre - latest[row] + np.median(latest, axis=0)
+
     def covariances(self, params: Array, rows: list[int]) -> Iterator[Array]:
         """The conditional covariance of the unweighted waves of each of these rows."""
         unweighted = self.nodes._replace(weights=np.ones(len(self.nodes.weights)))
         for row in rows:
-            spread, centre = (
-                self.frequencies.exact_spread[row],
-                self.frequencies.centre[row],
-            )
-            if self._single_index:
-                latest = self.data.state[:, : len(centre)]
-                centre = centre - latest[row] + np.median(latest, axis=0)
+            spread, centre = self.frequencies.exact_spread[row], self.row_centre(row)
 
             def cf(
                 points: Array,

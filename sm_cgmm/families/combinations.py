@@ -1,0 +1,290 @@
+"""Laws made of other laws: finite mixtures and sums of independent terms."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.cluster import vq
+
+from sm_cgmm.core import checks
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.parameters import Chart, Parameter, positive
+from sm_cgmm.core.scaling import robust_spread
+from sm_cgmm.families.base import Law, check_scalar_law
+from sm_cgmm.families.normal import Normal
+
+
+class Combination(Law):
+    """Several laws, whose parameters carry the number of their law as a suffix."""
+
+    def __init__(self, argument: str, laws: Sequence[Law]) -> None:
+        if not isinstance(laws, list | tuple) or len(laws) < 2:
+            raise ValueError(f"{argument} must be a list of two or more families; got {laws!r}.")
+        for law in laws:
+            check_scalar_law(f"Each of {argument}", law)
+        self._laws = list(laws)
+        self._numbered = [
+            [p._replace(name=f"{p.name}{'_' * p.name[-1].isdigit()}{j}") for p in law._parameters]
+            for j, law in enumerate(laws, 1)
+        ]
+        edges = np.cumsum([0, *map(len, self._numbered)])
+        self._slices = [slice(a, b) for a, b in zip(edges, edges[1:])]
+        self._arguments: dict[str, Any] = {argument: self._laws}
+
+    def __repr__(self) -> str:
+        return self._label
+
+    @property
+    def _can_simulate(self) -> bool:
+        return all(law._can_simulate for law in self._laws)
+
+    @property
+    def _non_negative(self) -> tuple[int, ...]:
+        return (0,) if all(law._non_negative for law in self._laws) else ()
+
+    def _location_names(self) -> list[str | None]:
+        return [
+            law._location and own[law.param_names.index(law._location)].name
+            for law, own in zip(self._laws, self._numbered)
+        ]
+
+    def _check_moments(self, order: int) -> None:
+        for law in self._laws:
+            law._check_moments(order)
+
+
+class Mixture(Combination):
+    """A finite mixture of any laws.
+
+    The parameters are ``weight1``, ... for all the components but the last, and then
+    those of each component with its number as a suffix. Components of the same family
+    come back ordered by location. The fit tries several starts.
+
+    Parameters
+    ----------
+    components : list of families of independent draws
+        Two or more laws.
+    """
+
+    def __init__(self, components: Sequence[Law]) -> None:
+        super().__init__("components", components)
+        self._free_weights = len(self._laws) - 1
+
+    @property
+    def _label(self) -> str:
+        return f"Mixture of {', '.join(law._label for law in self._laws)}"
+
+    @cached_property
+    def _parameters(self) -> tuple[Parameter, ...]:  # type: ignore[override]
+        weights = (positive(f"weight{j + 1}", 1.0) for j in range(self._free_weights))
+        return *weights, *(parameter for own in self._numbered for parameter in own)
+
+    def _components(self, params: Array) -> list[tuple[float, Law, Array]]:
+        weights, rest = params[: self._free_weights], params[self._free_weights :]
+        last = 1 - weights.sum() if weights.sum() <= 1 else np.nan
+        return list(zip([*weights, last], self._laws, (rest[part] for part in self._slices)))
+
+    def _assembled(self, weights: Sequence[float], parts: Sequence[Array]) -> Array:
+        return np.concatenate([weights[:-1], *parts])
+
+    def _checked(self, params: Any) -> Array:
+        params = super()._checked(params)
+        if params[: self._free_weights].sum() >= 1:
+            raise ValueError(
+                f"The weights {params[: self._free_weights]} must add up to less than one; the "
+                "last component takes the rest."
+            )
+        return params
+
+    def _mixture(self, params: Array) -> list[tuple[float, Law, Array]]:
+        return [
+            (weight * inner, part, values)
+            for weight, law, own in self._components(params)
+            for inner, part, values in law._mixture(own)
+        ]
+
+    def _has_density(self, params: Array) -> bool:
+        return all(law._has_density(own) for _, law, own in self._components(params))
+
+    def _cf(self, tau: Array, params: Array) -> Array:
+        return np.sum([w * law._cf(tau, own) for w, law, own in self._components(params)], axis=0)
+
+    def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
+        components = self._components(params)
+        labels, values = rng.choice(len(components), nobs, p=[c[0] for c in components]), np.empty(nobs)
+        for label, (_, law, own) in enumerate(components):
+            values[labels == label] = law._draw(own, int(np.sum(labels == label)), rng)
+        return values
+
+    def _partitions(self, data: Array) -> list[Array]:
+        """Ways to share the sorted data out: by k-means, by quantiles and by distance."""
+        count, levels = len(self._laws), (np.arange(len(data)) + 0.5) / len(data)
+        standard = ((data - np.median(data)) / robust_spread(data)).clip(-10, 10)
+        guesses = np.linspace(*np.quantile(standard, [0.02, 0.98]), count)
+        clusters = vq.vq(standard, np.sort(vq.kmeans(standard, guesses)[0]))[0]
+        by_distance = np.argsort(np.argsort(np.abs(standard), kind="stable")) / len(data)
+        shares = [levels, levels**3, 1 - (1 - levels) ** 3, by_distance**3]
+        partitions = [clusters, *((count * share).astype(int) for share in shares)]
+        if len({repr(law) for law in self._laws}) > 1:
+            partitions += [count - 1 - labels for labels in partitions]
+        return partitions
+
+    def _starts(self, data: Array) -> list[Array]:
+        data, starts = np.sort(data), []
+        for labels in self._partitions(data):
+            groups = [data[labels == label] for label in range(len(self._laws))]
+            groups = [g[g > 0] if law._non_negative else g for g, law in zip(groups, self._laws)]
+            if all(len(np.unique(group)) > 2 for group in groups):
+                sizes = np.array([len(group) for group in groups])
+                parts = [law._starts(group)[0] for law, group in zip(self._laws, groups)]
+                starts.append(self._assembled(sizes / sizes.sum(), parts))
+        if not starts:
+            raise ValueError(
+                f"The data have only {len(np.unique(data))} distinct values, too few for a "
+                f"mixture of {len(self._laws)} components. Use fewer components."
+            )
+        return starts
+
+    def _chart(self, data: Array) -> Chart | None:
+        """Each weight as a share of what the earlier ones leave, and the laws' own charts."""
+        count = self._free_weights
+        inner = [
+            (chart, slice(count + part.start, count + part.stop))
+            for law, part in zip(self._laws, self._slices)
+            if (chart := law._chart(data)) is not None
+        ]
+        changed = [part.start + j for chart, part in inner for j in chart.changed]
+        changed += range(count) if count > 1 else []
+
+        def moved(values: Array, to_public: bool) -> Array:
+            result, weights = values.copy(), values[: count - 1]
+            result[1:count] *= np.cumprod(1 - weights) if to_public else 1 / (1 - np.cumsum(weights))
+            for chart, part in inner:
+                result[part] = (chart.to_public if to_public else chart.to_working)(values[part])
+            return result
+
+        if not changed:
+            return None
+        return Chart(lambda p: moved(p, False), lambda p: moved(p, True), tuple(changed))
+
+    def _canonical(self, params: Array) -> Array:
+        weights, laws, parts = zip(*self._components(params))
+        parts = tuple(law._canonical(own) for law, own in zip(laws, parts))
+        order = np.arange(len(laws))
+        for kind in {repr(law) for law in laws}:
+            alike = [j for j, law in enumerate(laws) if repr(law) == kind]
+            order[alike] = sorted(alike, key=lambda j: _position(laws[j], parts[j]))
+        return self._assembled([weights[j] for j in order], [parts[j] for j in order])
+
+    @property
+    def _location(self) -> str | None:
+        names = self._location_names()
+        return names[0] if all(names) else None
+
+    def _shifted(self, params: Array, by: float) -> Array:
+        parts = [law._shifted(own, by) for _, law, own in self._components(params)]
+        return np.concatenate([params[: self._free_weights], *parts])
+
+
+def _position(law: Law, params: Array) -> float:
+    """The location of a law, or its mean if it has no such parameter."""
+    if law._location is not None:
+        return params[law.param_names.index(law._location)]
+    return float(np.angle(law._cf(np.array([1e-12]), params))[0])
+
+
+class NormalMixture(Mixture):
+    """A mixture of normal laws, ordered by location.
+
+    Two components have ``weight1``, ``loc1``, ``scale1``, ``loc2`` and ``scale2``.
+
+    Parameters
+    ----------
+    components : int, default 2
+        The number of components.
+    """
+
+    def __init__(self, components: int = 2) -> None:
+        super().__init__([Normal()] * checks.whole_number("components", components, 2))
+        self._arguments = {"components": components}
+
+    @property
+    def _label(self) -> str:
+        return f"NormalMixture({len(self._laws)})"
+
+
+class Sum(Combination):
+    """A sum of independent terms, some of whose parameters may be known.
+
+    Each term's parameters have its number as a suffix. Only the sum of the locations can
+    be estimated, so all unknown ones but the first are zero.
+
+    Parameters
+    ----------
+    terms : list of families of independent draws
+        Two or more laws.
+    known : dict, optional
+        ``{name: value}`` of parameters that are not estimated, as in a deconvolution.
+
+    Examples
+    --------
+    >>> Sum([Normal(), Laplace()], known={"scale2": 0.5}).param_names
+    ['loc1', 'scale1']
+    """
+
+    def __init__(self, terms: Sequence[Law], known: Mapping[str, float] | None = None) -> None:
+        super().__init__("terms", terms)
+        every = {p.name: p for own in self._numbered for p in own}
+        values = dict(known or {})
+        checks.check_names("known", values, every)
+        for name, value in values.items():
+            every[name].check(checks.finite_number(f"known[{name!r}]", value), "known")
+        self._arguments["known"] = dict(values)
+        unknown = [name for name in self._location_names() if name and name not in values]
+        self._loc = unknown[0] if unknown else None
+        values.update(dict.fromkeys(unknown[1:], 0.0))
+        self._template = np.array([values.get(name, np.nan) for name in every])
+        self._free = np.isnan(self._template)
+        self._estimated = tuple(p for name, p in every.items() if name not in values)
+
+    @property
+    def _label(self) -> str:
+        known = ", ".join(f"{k} = {v:g}" for k, v in self._arguments["known"].items())
+        return " + ".join(law._label for law in self._laws) + f" ({known})" * bool(known)
+
+    @property
+    def _parameters(self) -> tuple[Parameter, ...]:
+        return self._estimated
+
+    @property
+    def _location(self) -> str | None:
+        return self._loc
+
+    def _terms(self, params: Array) -> list[tuple[Law, Array]]:
+        every = self._template.copy()
+        every[self._free] = params
+        return [(law, every[part]) for law, part in zip(self._laws, self._slices)]
+
+    def _has_density(self, params: Array) -> bool:
+        return any(law._has_density(own) for law, own in self._terms(params))
+
+    def _cf(self, tau: Array, params: Array) -> Array:
+        return np.prod([law._cf(tau, own) for law, own in self._terms(params)], axis=0)
+
+    def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
+        return np.sum([law._draw(own, nobs, rng) for law, own in self._terms(params)], axis=0)
+
+    def _starts(self, data: Array) -> list[Array]:
+        count, centre, starts = len(self._laws), np.median(data), []
+        for shares in np.vstack([np.ones(count), 1 + 3 * np.eye(count)]):
+            parts = []
+            for law, share in zip(self._laws, shares / shares.sum()):
+                term = (data - centre) * np.sqrt(share)
+                parts.append(law._starts(term - term.min() if law._non_negative else term)[0])
+            start = np.concatenate(parts)[self._free]
+            # Move the location so that the phase near zero is that of the data.
+            tau = np.array([1e-2 / (robust_spread(data) + np.abs(np.nan_to_num(self._template)).max())])
+            gap = np.angle(np.mean(np.exp(1j * tau * (data - centre))) / self._cf(tau, start))
+            starts.append(self._shifted(start, centre + gap[0] / tau[0]))
+        return starts

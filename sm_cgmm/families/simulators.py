@@ -1,0 +1,150 @@
+"""Models that can only be simulated: one step at a time, or as whole paths."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sm_cgmm.core import checks
+from sm_cgmm.core.arrays import Array, Seed, as_columns, drop_single_column
+from sm_cgmm.families.custom import UserFamily
+from sm_cgmm.families.process import Process, Transitions
+from sm_cgmm.families.stationary import Stationary
+
+
+class Simulator(UserFamily):
+    """A family whose characteristic function is an average over simulated values."""
+
+    def __init__(self, parameters: Any, bounds: Any, multiple: int, rng: Seed, **given: Any) -> None:
+        self._multiple, self._seed = checks.whole_number("multiple", multiple), checks.as_seed(rng)
+        super().__init__(parameters, bounds, multiple=multiple, rng=self._seed, **given)
+
+    def _starts(self, data: Any) -> list[Array]:
+        return [self._start]
+
+
+class ConditionalSimulator(Simulator, Process):
+    """A Markov process with an observed state, known by a function that draws one step.
+
+    Each observed transition is compared with `multiple` simulated ones from the same
+    state, which multiplies the variance of the estimates by about 1 + 1 / `multiple`.
+
+    Parameters
+    ----------
+    step : callable
+        ``step(params, state, rng)`` returns the next value for each of n states, shape
+        (n,) or (n, d). `state` is as for `CustomMarkov`. It must take all its random
+        numbers from `rng`, and should be smooth in `params` for given draws.
+    parameters : dict
+        ``{name: start}``, in the order of `params`.
+    bounds : dict, optional
+        ``{name: (low, high)}``, with None for no bound.
+    multiple : int, default 10
+        The number of draws for each observation.
+    rng : int or numpy.random.Generator, default 0
+        Seeds the random numbers, which are the same at every value of the parameters.
+    order : int, default 1
+        How many past values make up the state.
+    initial : array_like, optional
+        A state from which `simulate` starts, 500 steps before its first row. The fit
+        does not need it.
+    """
+
+    _has_cf = False
+
+    def __init__(
+        self,
+        step: Callable[..., Any],
+        parameters: Any,
+        bounds: Any = None,
+        multiple: int = 10,
+        rng: Seed = 0,
+        *,
+        order: int = 1,
+        initial: Any = None,
+    ) -> None:
+        checks.check_function("step", step)
+        self._order = checks.whole_number("order", order)
+        self._initial = None if initial is None else np.array(initial, dtype=float, ndmin=1)
+        super().__init__(parameters, bounds, multiple, rng, step=step, order=order, initial=self._initial)
+
+    def _advance(self, params: Array, state: Array, rng: np.random.Generator) -> Any:
+        return self._call("step", params, params.copy(), drop_single_column(state).copy(), rng)
+
+    def _next(self, params: Array, state: Array, rng: np.random.Generator) -> Array:
+        """One step from each state (n, p), as (n, d)."""
+        values = np.asarray(self._advance(params, state, rng), dtype=float)
+        shape = len(state), state.shape[1] // self._order
+        if values.ndim not in (1, 2) or as_columns(values).shape != shape:
+            raise ValueError(
+                f"step(params, state, rng) must return one value for each state, shape "
+                f"{shape if shape[1] > 1 else shape[:1]}; it returned {values.shape}."
+            )
+        return as_columns(values)
+
+    def _cf(self, tau: Array, params: Array, state: Array, dt: float) -> Array:
+        raise NotImplementedError(f"{self._label} has no characteristic function.")
+
+    def _cumulants(self, params: Array, data: Transitions, order: int) -> list[Array]:
+        raise ValueError(f"{self._label} has no cumulants in closed form. Use CGMM.")
+
+    def _path(self, params: Array, first: Array, steps: Array, rng: np.random.Generator) -> Array:
+        state, values = first, []
+        for _ in steps:
+            values.append(self._next(params, state[None], rng)[0])
+            state = np.concatenate([values[-1], state])[: len(first)]
+        return np.reshape(values, (len(steps), len(first) // self._order))
+
+    def _first_state(self, params: Array, rng: np.random.Generator) -> Array:
+        if self._initial is None:
+            raise ValueError(f"To simulate a path, give {self._label} a state: initial=.")
+        return self._path(params, self._initial, np.ones(500), rng)[::-1][: self._order].ravel()
+
+
+class PathSimulator(Simulator, Stationary):
+    """Any stationary series, known by a function that simulates a path.
+
+    The joint law of `lags` + 1 consecutive observations is compared with that of one
+    long path, which multiplies the variance of the estimates by 1 + 1 / `multiple`.
+
+    Parameters
+    ----------
+    simulate : callable
+        ``simulate(params, nobs, rng)`` returns one path, shape (nobs,) or (nobs, d). It
+        must take all its random numbers from `rng`, and should be smooth in `params` for
+        given draws.
+    parameters : dict
+        ``{name: start}``, in the order of `params`.
+    bounds : dict, optional
+        ``{name: (low, high)}``, with None for no bound.
+    multiple : int, default 10
+        The length of the path over that of the data.
+    rng : int or numpy.random.Generator, default 0
+        Seeds the random numbers, which are the same at every value of the parameters.
+    burn : int, default 500
+        The first values of each path, which are thrown away.
+    """
+
+    def __init__(
+        self,
+        simulate: Callable[..., Any],
+        parameters: Any,
+        bounds: Any = None,
+        multiple: int = 10,
+        rng: Seed = 0,
+        *,
+        burn: int = 500,
+    ) -> None:
+        checks.check_function("simulate", simulate)
+        self._burn = checks.whole_number("burn", burn, 0)
+        super().__init__(parameters, bounds, multiple, rng, simulate=simulate, burn=burn)
+
+    def _joint_cf(self, tau: Array, params: Array) -> Array:
+        raise NotImplementedError(f"{self._label} has no characteristic function in closed form.")
+
+    def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
+        return self._user_path(params, nobs + self._burn, rng)[self._burn :]
+
+    def _paths(self, params: Array, windows: int, lags: int, rng: np.random.Generator) -> Array:
+        """Stationary paths (paths, length, d) with at least so many windows in all."""
+        return as_columns(self._draw(params, windows + lags, rng))[None]

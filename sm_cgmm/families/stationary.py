@@ -1,0 +1,59 @@
+"""Base class of processes that are fitted by the joint law of consecutive dates."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.families.base import Family
+
+
+class Stationary(Family):
+    """A stationary series that need not be Markov."""
+
+    #: What the data should be, if prices or levels would be a mistake.
+    _expects: str | None = None
+
+    @property
+    def _default_lags(self) -> int:
+        return 2
+
+    @property
+    def _least_lags(self) -> int:
+        """The fewest lags that can identify the parameters."""
+        return 0
+
+    def cf(self, tau: Any, params: Any) -> Array:
+        """The joint characteristic function of consecutive observations.
+
+        Parameters
+        ----------
+        tau : array_like
+            Shape (k, dates), or (k, dates × d) for d columns, the oldest date first. A
+            vector gives the function of one date.
+        params : array_like, dict or Series
+            In the order of `param_names`, or by name.
+
+        Returns
+        -------
+        ndarray
+            Complex, shape (k,).
+        """
+        tau, width = np.array(tau, dtype=float, ndmin=1), self._dimension or 1
+        tau = tau.reshape(len(tau), -1)
+        if tau.shape[1] % width:
+            raise ValueError(f"tau must have a multiple of {width} columns; got {tau.shape}.")
+        return self._joint_cf(tau, self._checked(params))
+
+    @abstractmethod
+    def _joint_cf(self, tau: Array, params: Array) -> Array:
+        """The function of the transformed series, for valid parameters."""
+
+    @abstractmethod
+    def _starts(self, series: Array) -> list[Array]:
+        """One or more starting values from the transformed series, (n, d) without gaps."""
+
+    def _transform(self, series: Array) -> Array:
+        """The series (n, d) whose joint law is known; NaN marks a gap."""
+        return series
