@@ -5,6 +5,9 @@ The public interface is what this module exports; every other module is private.
 
 from sm_cgmm import bases, families, measures
 from sm_cgmm.core.regularization import Relative
+from sm_cgmm.estimators.alpha_selection import AlphaSelection
+from sm_cgmm.estimators.amle import CAMLE, CAMLEResults
+from sm_cgmm.estimators.bootstrap_results import BootstrapResults
 from sm_cgmm.estimators.gel import CCUE, CEL, CET, CCUEResults, CELResults
 from sm_cgmm.estimators.gmm import CGMM, CGMMResults
 from sm_cgmm.estimators.studies import MonteCarloResults, monte_carlo
@@ -13,6 +16,10 @@ from sm_cgmm.inference.overidentification import HypothesisTest
 __version__ = "0.1.0"
 
 __all__ = [
+    "AlphaSelection",
+    "BootstrapResults",
+    "CAMLE",
+    "CAMLEResults",
     "CCUE",
     "CCUEResults",
     "CEL",

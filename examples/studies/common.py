@@ -32,12 +32,7 @@ class Study:
             return None
         nrep = 2 if self.quick else self.options.nrep or nrep
         results = cg.monte_carlo(
-            simulate,
-            estimators,
-            truth,
-            nrep,
-            rng=self.options.seed,
-            n_jobs=self.options.jobs,
+            simulate, estimators, truth, nrep, rng=self.options.seed, n_jobs=self.options.jobs
         )
         table = results.table.copy()
         if against is not None:
@@ -53,9 +48,7 @@ class Study:
         counts = ["no_se", "not_converged", "failures"]
         table = table.drop(columns=[name for name in counts if not table[name].any()])
         print(f"\n{title}, {nrep} samples")
-        text = table.dropna(axis=1, how="all").to_string(
-            float_format="{:.3g}".format, na_rep=""
-        )
+        text = table.dropna(axis=1, how="all").to_string(float_format="{:.3g}".format, na_rep="")
         print(text, flush=True)
         for name, errors in results.errors.items():
             for message, count in list(errors.items())[:3]:

@@ -8,9 +8,7 @@ import sm_cgmm as cg
 study = Study(__doc__)
 estimators = {
     "CGMM": designs.continuum(),
-    "papers' settings": designs.continuum(
-        model={"measure": cg.measures.Normal(1)}, alpha=0.02
-    ),
+    "papers' settings": designs.continuum(model={"measure": cg.measures.Normal(1)}, alpha=0.02),
     "OLS or 2SLS": designs.linear_instruments,
     "best instrument": designs.best_instrument,
 }
@@ -19,9 +17,7 @@ cases = {
     "x = z^2 + v, n = 1000": designs.endogenous(1000, 1, designs.square),
     "x = z1^2 + v among 3 variables, n = 1000": designs.endogenous(1000, 3, designs.square),
     **{
-        f"linear first stage, {d} variables, n = {n}": designs.endogenous(
-            n, d, designs.average
-        )
+        f"linear first stage, {d} variables, n = {n}": designs.endogenous(n, d, designs.average)
         for d in (5, 10)
         for n in (200, 1000)
     },

@@ -45,27 +45,33 @@ def log_likelihood(params, x, dt):
     u, v = c * np.exp(-params[0] * dt) * x[:-1], c * x[1:]
     with np.errstate(all="ignore"):
         bessel = np.log(special.ive(shape - 1, 2 * np.sqrt(u * v)))
-    total = np.sum(
-        np.log(c) - (u**0.5 - v**0.5) ** 2 + (shape - 1) / 2 * np.log(v / u) + bessel
-    )
+    total = np.sum(np.log(c) - (u**0.5 - v**0.5) ** 2 + (shape - 1) / 2 * np.log(v / u) + bessel)
     return total if np.isfinite(total) else -np.inf
 
 
-def maximum_likelihood(x, dt):
-    """Nelder-Mead from a least-squares start, with standard errors from the Hessian."""
+def likelihood_fit(x, dt, covariance=True):
+    """Nelder-Mead from a least-squares start, with the covariance from the Hessian."""
     slope = min(np.polyfit(x[:-1], x[1:], 1)[0], 1 - 1 / len(x))
     kappa = -np.log(max(slope, 0.01)) / dt
-    start = np.array(
-        [kappa, kappa * x.mean(), np.sqrt(np.mean(np.diff(x) ** 2) / x.mean() / dt)]
-    )
+    start = np.array([kappa, kappa * x.mean(), np.sqrt(np.mean(np.diff(x) ** 2) / x.mean() / dt)])
 
     def loss(ratios):
         return -log_likelihood(start * ratios, x, dt)
 
     found = optimize.minimize(loss, np.ones(3), method="Nelder-Mead")
+    if not covariance:
+        return start * found.x, None
     with np.errstate(all="ignore"):
-        variances = np.diag(np.linalg.inv(numdiff.approx_hess3(found.x, loss, 1e-3)))
-        return start * found.x, start * np.sqrt(variances)
+        inverse = np.linalg.inv(numdiff.approx_hess3(found.x, loss, 1e-3))
+    return start * found.x, inverse * np.outer(start, start)
+
+
+def maximum_likelihood(dt):
+    def fit(x):
+        params, covariance = likelihood_fit(x, dt)
+        return params, np.sqrt(np.diag(covariance))
+
+    return fit
 
 
 class InDriftForm:
@@ -83,6 +89,4 @@ class InDriftForm:
 
 def fit(dt, estimator=cg.CGMM, model=None, **options):
     family = cg.families.CIR(dt)
-    return lambda x: InDriftForm(
-        estimator(x, family=family, **(model or {})).fit(**options)
-    )
+    return lambda x: InDriftForm(estimator(x, family=family, **(model or {})).fit(**options))

@@ -38,3 +38,11 @@ def lag_matrix(series: Array, order: int) -> Array:
     """The `order` rows before each row from `order` on, the latest first."""
     end = len(series)
     return np.hstack([series[order - lag : end - lag] for lag in range(1, order + 1)])
+
+
+def outer_powers(values: Array, order: int) -> list[Array]:
+    """The outer powers 1 to `order` of each row, flattened."""
+    result = [values]
+    for _ in range(order - 1):
+        result.append(row_products(result[-1], values))
+    return result

@@ -64,9 +64,7 @@ class Exponential(Basis):
             checks.positive_number("bandwidth", self.bandwidth)
         checks.positive_number("tol", self.tol)
         checks.whole_number("max_rank", self.max_rank)
-        checks.check_count(
-            "features", self.max_rank, checks.MAX_FEATURES, "Lower max_rank."
-        )
+        checks.check_count("features", self.max_rank, checks.MAX_FEATURES, "Lower max_rank.")
 
     def _build(self, values: Array, measure: measures.Measure | None) -> Instruments:
         measure = measure or measures.Normal()
@@ -94,11 +92,7 @@ class Exponential(Basis):
             if not measure._finite:
                 matrix = matrix @ principal_axes(matrix, self.tol)
         return Instruments(
-            matrix,
-            lambda tau: np.exp(1j * values @ tau.T),
-            values.shape[1],
-            measure._finite,
-            error,
+            matrix, lambda tau: np.exp(1j * values @ tau.T), values.shape[1], measure._finite, error
         )
 
 
@@ -136,9 +130,7 @@ class Indicator(Basis):
         if measure is None:
             size = min(count, self.max_nodes)
             ranks = ((np.arange(size) + 0.5) * count / size).astype(int)
-            nodes = measures.Nodes(
-                values[np.lexsort(values.T)[ranks]], np.full(size, 1 / size)
-            )
+            nodes = measures.Nodes(values[np.lexsort(values.T)[ranks]], np.full(size, 1 / size))
         elif measure._follows_data:
             raise ValueError(
                 f"With the indicator basis τ is in the units of the data, so {measure!r} "

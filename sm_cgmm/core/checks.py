@@ -38,9 +38,7 @@ def check_names(argument: str, given: Iterable[Any], valid: Collection[str]) -> 
     """Refuse a key or name that is not among the valid ones."""
     for name in given:
         if name not in valid:
-            raise ValueError(
-                f"{argument} has the unknown name {name!r}. {suggestion(name, valid)}"
-            )
+            raise ValueError(f"{argument} has the unknown name {name!r}. {suggestion(name, valid)}")
 
 
 def refuse_keywords(where: str, given: Iterable[str], valid: Iterable[str]) -> None:
@@ -52,9 +50,7 @@ def refuse_keywords(where: str, given: Iterable[str], valid: Iterable[str]) -> N
 def whole_number(argument: str, given: Any, least: int = 1) -> int:
     """An integer of at least `least`."""
     if isinstance(given, bool) or not isinstance(given, Integral) or int(given) < least:
-        raise ValueError(
-            f"{argument} must be a whole number of at least {least}; got {given!r}."
-        )
+        raise ValueError(f"{argument} must be a whole number of at least {least}; got {given!r}.")
     return int(given)
 
 

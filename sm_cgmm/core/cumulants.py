@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.arrays import Array, outer_powers
 
 _RADIUS = 0.25
 _POINTS = 8
@@ -17,19 +17,12 @@ _POINTS = 8
 def directions(dimension: int, order: int) -> Array:
     """Vectors u on which the values of a symmetric form of up to this order determine it."""
     choices = itertools.combinations_with_replacement(range(dimension), order)
-    return (
-        np.array([np.bincount(choice, minlength=dimension) for choice in choices]) / order
-    )
+    return np.array([np.bincount(choice, minlength=dimension) for choice in choices]) / order
 
 
 @functools.lru_cache
 def _polarization(dimension: int, order: int, degree: int) -> Array:
-    powers = np.ones((len(directions(dimension, order)), 1))
-    for _ in range(degree):
-        powers = (powers[:, :, None] * directions(dimension, order)[:, None]).reshape(
-            len(powers), -1
-        )
-    return np.linalg.pinv(powers).T
+    return np.linalg.pinv(outer_powers(directions(dimension, order), degree)[-1]).T
 
 
 def from_directions(values: Sequence[Array], spreads: Array) -> list[Array]:
@@ -43,9 +36,7 @@ def from_directions(values: Sequence[Array], spreads: Array) -> list[Array]:
     return tensors
 
 
-def from_cf(
-    cf: Callable[[Array], Array], centre: Array, spreads: Array, order: int
-) -> list[Array]:
+def from_cf(cf: Callable[[Array], Array], centre: Array, spreads: Array, order: int) -> list[Array]:
     """Cumulants from a polynomial through log ψ near zero.
 
     `cf` maps (k, d) frequencies to (n, k) values; `centre` (n, d) and `spreads` (d,) are
@@ -80,3 +71,17 @@ def from_cf(
         f"order {order}, as a stable law has none. Use CGMM, which needs no moments, or give "
         "the family its cumulants."
     )
+
+
+def from_moments(raw: Sequence[Array]) -> list[Array]:
+    """Cumulant tensors from the symmetric tensors of raw moments, of orders 1, 2, ..."""
+    along = directions(len(raw[0]), len(raw))
+    moments = [power @ tensor.ravel() for power, tensor in zip(outer_powers(along, len(raw)), raw)]
+    values: list[Array] = []
+    for k, moment in enumerate(moments):
+        values.append(
+            moment - sum(math.comb(k, j) * values[j] * moments[k - 1 - j] for j in range(k))
+        )
+    return [
+        tensor[0] for tensor in from_directions([v[None] for v in values], np.ones(len(raw[0])))
+    ]

@@ -58,11 +58,12 @@ def convolve_rows(rows: Array, window: Array, middle: int, dates: Array | None) 
     return result if dates is None else result[dates - dates[0]]
 
 
-def automatic_maxlag(series: Array, kernel: str, dates: Array | None) -> int:
+def automatic_maxlag(series: Array, kernel: str, dates: Array | None, overlap: int = 0) -> int:
     """A bandwidth for the most persistent linear combination of the columns.
 
     It is the larger of the rules of Andrews (1991) and Newey and West (1994): the first
-    misses weak but long memory and the second strong short memory.
+    misses weak but long memory and the second strong short memory. Rows that `overlap`
+    by so many dates look far more persistent to the first than they are, so it is left out.
     """
     series = series - series.mean(axis=0)
     series = _spread_over(series @ whitener(series), dates)
@@ -70,7 +71,7 @@ def automatic_maxlag(series: Array, kernel: str, dates: Array | None) -> int:
     if not series.shape[1]:
         return 0
     order, constant, pilot_rate = KERNELS[kernel]
-    pilot = min(int(4 * (count / 100) ** pilot_rate) + 1, count - 1)
+    pilot = min(max(int(4 * (count / 100) ** pilot_rate), overlap) + 1, count - 1)
     near = series.T @ convolve_rows(series, np.ones(2 * pilot + 1), pilot, None)
     values, axes = np.linalg.eigh((near + near.T) / (2 * count))
     leading = series @ axes[:, np.abs(values - 1).argmax()]
@@ -79,17 +80,18 @@ def automatic_maxlag(series: Array, kernel: str, dates: Array | None) -> int:
     # Carry the pilot on for as long as the next stretch of lags is clearly correlated.
     while 4 * pilot < count / 4:
         noise = (1 + 2 * correlations[:pilot].clip(0).sum()) * np.sqrt(pilot / count)
-        if correlations[pilot : 2 * pilot].sum() < noise:
+        if correlations[pilot : 2 * pilot].sum() < 1.5 * noise:
             break
         pilot *= 2
-    rho = float(np.clip(correlations[0], -0.97, 0.97))
+    rho = 0.0 if overlap else float(np.clip(correlations[0], -0.97, 0.97))
     andrews = 2 * rho / ((1 - rho) * (1 + rho if order == 1 else 1 - rho))
     level = max(1 + 2 * correlations[:pilot].sum(), 0.25)
-    newey_west = 2 * np.arange(1, pilot + 1) ** order @ correlations[:pilot] / level
-    ratio = max(andrews**2, newey_west**2)
-    return int(
-        min(np.ceil(constant * (ratio * count) ** (1 / (2 * order + 1))), count // 4)
-    )
+    powers = 2 * np.arange(1.0, pilot + 1) ** order / level
+    # Only what stands out from sampling noise counts, or white noise would get many lags.
+    noise = powers @ powers * (1 + 2 * np.sum(correlations[:pilot] ** 2)) / count
+    ratio = max(andrews**2, (powers @ correlations[:pilot]) ** 2 - 3 * noise)
+    best = np.ceil(constant * (ratio * count) ** (1 / (2 * order + 1)))
+    return int(min(max(best, 4 * overlap), count // 4))
 
 
 def cluster_indicator(groups: Array) -> Any:
@@ -117,11 +119,9 @@ class Dependence:
         assert self.groups is not None
         return int(self.groups.max()) + 1
 
-    def with_maxlag(self, series: Array, dates: Array | None, least: int) -> "Dependence":
+    def with_maxlag(self, series: Array, dates: Array | None, overlap: int) -> "Dependence":
         """A copy with the automatic bandwidth for `series`."""
-        return replace(
-            self, maxlag=max(automatic_maxlag(series, self.kernel, dates), least)
-        )
+        return replace(self, maxlag=automatic_maxlag(series, self.kernel, dates, overlap))
 
     def long_run(self, rows: Array, dates: Array | None) -> Array:
         """The HAC or cluster covariance of the rows, with divisor n."""

@@ -80,9 +80,7 @@ def wave_covariance(cf: Callable[[Array], Array], nodes: Nodes) -> Array:
     """
     points, count = nodes.points, len(nodes.weights)
     row, column = np.nonzero(np.arange(count)[:, None] <= np.arange(count))
-    values = cf(
-        np.vstack([points, points[row] + points[column], points[row] - points[column]])
-    )
+    values = cf(np.vstack([points, points[row] + points[column], points[row] - points[column]]))
     mean, at_sum, at_difference = np.split(values, [count, count + len(row)], axis=-1)
     plus = np.empty((*values.shape[:-1], count, count), dtype=complex)
     minus = np.empty_like(plus)

@@ -61,20 +61,24 @@ class Inverse:
             for rows in row_blocks(len(distance), len(nodes)):
                 tau = nodes / np.abs(distance[rows, None])
                 with np.errstate(all="ignore"):
-                    values = self._cf(tau.ravel()).reshape(tau.shape) * np.exp(-1j * tau * self._slope)
+                    values = self._cf(tau.ravel()).reshape(tau.shape) * np.exp(
+                        -1j * tau * self._slope
+                    )
                 sign = 1 if cosine else np.sign(distance[rows])
                 if density:
                     part = (values.real if cosine else values.imag) @ weights
                     total[rows] += sign * part * self.spread / np.abs(distance[rows])
                 else:
-                    total[rows] += sign * ((-values.imag if cosine else values.real) @ (weights / nodes))
+                    total[rows] += sign * (
+                        (-values.imag if cosine else values.real) @ (weights / nodes)
+                    )
         return total / np.pi
 
     def __call__(self, x: Array, density: bool) -> Array:
         """The density or the distribution function at finite points."""
         distance, least = x - self.centre, 1e-11 * self.spread
         distance = np.where(np.abs(distance) < least, least, distance)
-        values, errors = self._integral(distance, _STEPS[0], density), np.full(len(x), np.inf)
+        values, errors = (self._integral(distance, _STEPS[0], density), np.full(len(x), np.inf))
         for step in _STEPS[1:]:
             open_ = ~(errors < _TOLERANCE)
             if not open_.any():

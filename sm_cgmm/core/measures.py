@@ -162,13 +162,9 @@ class Normal(Measure):
         if dimension == 1:
             roots, weights = special.roots_hermitenorm(2 * count)
             used = (roots > 0) & (weights > 1e-200)
-            return _from_half(
-                (self.scale or 1.0) * roots[used, None], weights[used], mirrored
-            )
+            return _from_half((self.scale or 1.0) * roots[used, None], weights[used], mirrored)
         points = _half_space_normals(_sobol(count, dimension))
-        return _from_half(
-            (self.scale or dimension**-0.5) * points, np.ones(count), mirrored
-        )
+        return _from_half((self.scale or dimension**-0.5) * points, np.ones(count), mirrored)
 
 
 @dataclass(frozen=True)
@@ -228,9 +224,7 @@ class Discrete(Measure):
         object.__setattr__(self, "points", points)
         if self.weights is not None:
             weights = np.array(self.weights, dtype=float)
-            if weights.shape != (len(points),) or not np.all(
-                np.isfinite(weights) & (weights > 0)
-            ):
+            if weights.shape != (len(points),) or not np.all(np.isfinite(weights) & (weights > 0)):
                 raise ValueError(
                     f"weights must be {len(points)} positive numbers, one for each point; "
                     f"got {self.weights!r}."

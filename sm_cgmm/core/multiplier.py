@@ -80,9 +80,7 @@ class MultiplierSolver:
     def _merit(self, tilt: Tilt) -> float:
         if self.alpha == 0:
             return -tilt.value
-        return (
-            tilt.gradient @ tilt.gradient + self.alpha * tilt.multiplier @ tilt.multiplier
-        )
+        return tilt.gradient @ tilt.gradient + self.alpha * tilt.multiplier @ tilt.multiplier
 
     def _residual(self, tilt: Tilt) -> Array:
         if self.alpha == 0:
@@ -110,9 +108,7 @@ class MultiplierSolver:
         """The solution, or None if there is none, as when zero is outside the hull."""
         if not np.isfinite(rows).all():
             return None
-        starts = (
-            Tilt.at(rows, start, self.divergence) for start in (0 * self.start, self.start)
-        )
+        starts = (Tilt.at(rows, start, self.divergence) for start in (0 * self.start, self.start))
         tilt = min(starts, key=self._merit)
         fresh, previous = False, np.inf
         for _ in range(_MAX_ITERATIONS):

@@ -177,6 +177,11 @@ class Space:
             np.array([parameter.open for parameter in moving], dtype=bool),
         )
 
+    @property
+    def held(self) -> Array:
+        """Which parameters do not move."""
+        return np.count_nonzero(self.embedding, axis=1) == 0
+
     def scaled(self, scale: Array) -> "Space":
         return replace(self, scale=scale)
 
@@ -222,11 +227,7 @@ class Space:
             yield first, second, second[index] - first[index]
 
     def derivative(
-        self,
-        function: Callable[[Array], Any],
-        point: Array,
-        step: float,
-        value: Any = None,
+        self, function: Callable[[Array], Any], point: Array, step: float, value: Any = None
     ) -> Array:
         """The derivative of a function of the parameters, coordinates on the last axis.
 

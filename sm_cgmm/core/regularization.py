@@ -107,12 +107,8 @@ class Weights:
         values, inverse = self.spectrum.values, self.inverse
         if self.regularization == "tikhonov":
             denominator = values**2 + self.alpha
-            return (self.alpha - np.outer(values, values)) / np.outer(
-                denominator, denominator
-            )
+            return (self.alpha - np.outer(values, values)) / np.outer(denominator, denominator)
         kept = inverse > 0
         across = kept[:, None] != kept
         gaps = np.where(across, values[:, None] - values, 1.0)
-        return np.where(
-            across, (inverse[:, None] - inverse) / gaps, -np.outer(inverse, inverse)
-        )
+        return np.where(across, (inverse[:, None] - inverse) / gaps, -np.outer(inverse, inverse))

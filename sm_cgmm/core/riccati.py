@@ -1,5 +1,6 @@
 """The Riccati and cumulant equations of an affine jump-diffusion."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -38,7 +39,7 @@ class Coefficients:
 
     def non_negative(self) -> Array:
         """Which components drive a variance or an intensity."""
-        drives = self.variance[1:].any(axis=(1, 2))
+        drives = np.count_nonzero(self.variance[1:], axis=(1, 2)) > 0
         for jump in self.jumps:
             drives = drives | (jump.intensity[1:] != 0)
         return drives
@@ -46,9 +47,7 @@ class Coefficients:
     def violation(self) -> str | None:
         """A breach of the conditions of Duffie, Filipović and Schachermayer (2003)."""
         positive = self.non_negative()
-        for place, matrix in enumerate(
-            [*self.variance, *(jump.cov for jump in self.jumps)]
-        ):
+        for place, matrix in enumerate([*self.variance, *(jump.cov for jump in self.jumps)]):
             name = "variance_const" if place == 0 else f"variance_slope[{place - 1}]"
             name = name if place <= self.dimension else "the cov of a jump"
             spreads = np.sqrt(np.abs(np.diag(matrix))) + 1e-150
@@ -94,9 +93,7 @@ def _quadratic_terms(coefficients: Coefficients) -> list[tuple[int, int, int, fl
 
 def exponent(coefficients: Coefficients, tau: Array, dt: Any) -> tuple[Array, Array]:
     """A and B for all the frequencies (..., d) at once, each over its own time."""
-    if not (
-        np.isfinite(coefficients.drift).all() and np.isfinite(coefficients.variance).all()
-    ):
+    if not (np.isfinite(coefficients.drift).all() and np.isfinite(coefficients.variance).all()):
         return np.full(tau.shape[:-1], np.nan + 0j), np.full(tau.shape, np.nan + 0j)
     times = np.broadcast_to(dt, tau.shape[:-1]).ravel()
     loadings = 1j * tau.reshape(len(times), -1).T
@@ -122,12 +119,17 @@ def exponent(coefficients: Coefficients, tau: Array, dt: Any) -> tuple[Array, Ar
     return solution[0].reshape(tau.shape[:-1]), solution[1:].T.reshape(tau.shape)
 
 
+@functools.lru_cache
+def _convolution(order: int) -> Array:
+    """Which pairs of powers add up to each power."""
+    powers = np.arange(1, order + 1)
+    return (powers[:, None] == np.add.outer(powers, powers).ravel()).astype(float)
+
+
 def _series_product(left: Array, right: Array) -> Array:
     """The product of power series with no constant term; axis 0 runs over powers from 1."""
-    product = np.zeros_like(left * right)
-    for power in range(1, len(left)):
-        product[power] = np.sum(left[:power] * right[power - 1 :: -1], axis=0)
-    return product
+    pairs = (left[:, None] * right).reshape(len(left) ** 2, -1)
+    return (_convolution(len(left)) @ pairs).reshape(np.broadcast_shapes(left.shape, right.shape))
 
 
 def _series_transform(series: Array, weights: list[float]) -> Array:
@@ -143,21 +145,19 @@ def cumulant_tensors(
     """Conditional cumulants, from the Riccati equations expanded in powers of τ."""
     along = cumulants.directions(len(spreads), order) / spreads
     times, which = np.unique(dt, return_inverse=True)
-    terms, units = _quadratic_terms(coefficients), np.r_[1.0, 1 / spreads]
+    units = np.r_[1.0, 1 / spreads]
+    halves = coefficients.variance.reshape(len(units), -1).T / 2
     inverse_factorials = [1 / math.factorial(k) for k in range(1, order + 1)]
 
     def slope(scaled: Array) -> Array:
         b = (scaled * units)[..., 1:]
-        change = b @ coefficients.drift.T
-        for row, first, second, factor in terms:
-            change[..., row] += factor * _series_product(b[..., first], b[..., second])
+        squares = _series_product(b[..., None], b[..., None, :]).reshape(*b.shape[:-1], -1)
+        change = b @ coefficients.drift.T + squares @ halves
         for jump in coefficients.jumps:
             normal = b @ jump.mean + _series_product(b, b @ jump.cov).sum(axis=-1) / 2
             normal = _series_transform(normal, inverse_factorials)
             tail = _series_transform(b @ jump.exponential, [1.0] * order)
-            change += (normal + tail + _series_product(normal, tail))[
-                ..., None
-            ] * jump.intensity
+            change += (normal + tail + _series_product(normal, tail))[..., None] * jump.intensity
         return change * times[:, None, None] / units
 
     start = np.zeros((order, len(times), len(along), len(units)))

@@ -4,12 +4,7 @@ import numpy as np
 from scipy import fft
 
 from sm_cgmm.core.arrays import Array
-from sm_cgmm.core.dependence import (
-    Dependence,
-    cluster_indicator,
-    convolve_rows,
-    kernel_weights,
-)
+from sm_cgmm.core.dependence import Dependence, cluster_indicator, convolve_rows, kernel_weights
 
 
 def smoothing_window(kernel: str, maxlag: int, length: int) -> Array:
@@ -43,10 +38,7 @@ class Smoother:
         self._window, self._sums, self.count = None, None, nobs
         self.gain = self._size
         if dependence.groups is not None:
-            self._sums, self.count = (
-                cluster_indicator(dependence.groups),
-                dependence.clusters,
-            )
+            self._sums, self.count = (cluster_indicator(dependence.groups), dependence.clusters)
             self._size *= np.sqrt(self.count / nobs)
             self.gain = self._size * nobs / self.count
         elif dependence.maxlag:
@@ -57,9 +49,7 @@ class Smoother:
         if self._sums is not None:
             features = self._sums @ features
         elif self._window is not None:
-            features = convolve_rows(
-                features, self._window, len(self._window) // 2, self._dates
-            )
+            features = convolve_rows(features, self._window, len(self._window) // 2, self._dates)
         return features if self._size == 1 else self._size * features
 
     def adjoint(self, weights: Array) -> Array:

@@ -97,7 +97,9 @@ def _descend(
             radius = length / 4
             if radius < 1e-9 or promised <= 1e-14 * size:
                 # No step helps: at a minimum if little was promised to begin with.
-                settled = promised_first <= max(1e-5, 30 * stopping.tol) * size or length_first < 1e-6
+                settled = (
+                    promised_first <= max(1e-5, 30 * stopping.tol) * size or length_first < 1e-6
+                )
                 return Solution(point, value, bool(settled), iteration)
         gain = value - attempt
         if gain < 0.25 * promised:
@@ -121,9 +123,7 @@ def minimize(
     """Minimise a smooth criterion by BFGS, from the Hessian 2 root'root."""
     scale = space.scale
     root = root * scale
-    root = np.linalg.qr(
-        np.vstack([root, 1e-7 * np.abs(root).max() * np.eye(len(scale))]), "r"
-    )
+    root = np.linalg.qr(np.vstack([root, 1e-7 * np.abs(root).max() * np.eye(len(scale))])).R
     previous: tuple[Array, Array] | None = None
 
     def local_model(point: Array) -> tuple[Array, Array]:

@@ -27,9 +27,7 @@ class TiltedResults(MomentResults):
         Under regularisation they make the moments hold only nearly.
         """
         if self._record.probabilities is None:
-            raise NotApplicable(
-                "The implied probabilities were removed with remove_data()."
-            )
+            raise NotApplicable("The implied probabilities were removed with remove_data().")
         return self._by_row(self._record.probabilities.copy())
 
     def multiplier(self, tau: Any = None) -> Array:
@@ -51,12 +49,11 @@ class TiltedResults(MomentResults):
         """
         estimate = self._linear.estimate
         moments = estimate.moments
+        assert estimate.multiplier is not None
         # λ is a combination of the moment functions, which gives its value at any τ.
         features = moments.features(self.params)
         combination = np.linalg.lstsq(features.T, estimate.multiplier, rcond=1e-9)[0]
-        values = np.tensordot(
-            combination, moments.evaluate(self.params, moments.indices(tau)), 1
-        )
+        values = np.tensordot(combination, moments.evaluate(self.params, moments.indices(tau)), 1)
         return moments.as_multiplier(values)
 
 

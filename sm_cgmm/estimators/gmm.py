@@ -76,9 +76,7 @@ class ContinuumGMM(MomentModel, GMM):
     def gradient_momcond(self, params: Any) -> Array:
         """The Jacobian of `momcond_mean`, with steps that follow each parameter's scale."""
         moments, point = self._moments, self._params(params)
-        return moments.jacobian(
-            calibrated(moments, Space.of(moments.parameters), point), point
-        )
+        return moments.jacobian(calibrated(moments, Space.of(moments.parameters), point), point)
 
     def score(self, params: Any, weights: Array) -> Array:
         """The gradient of `gmmobjective`."""

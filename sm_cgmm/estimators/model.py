@@ -101,12 +101,9 @@ class BaseModel(Model):
                 # statsmodels 0.14 and 0.15 look for the design under different names.
                 self.data.design_info = self.data.model_spec = spec.formula.designs[0]
 
-    def _build(self) -> tuple[Moments, list[Note]]:
-        return build_moments(self._spec)
-
     @cached_property
     def _built(self) -> tuple[Moments, list[Note]]:
-        return self._build()
+        return build_moments(self._spec, scores=self._method == "root")
 
     @property
     def _moments(self) -> Moments:
@@ -171,9 +168,7 @@ class BaseModel(Model):
         )
         return cls._of(specify(sample, parsed, **kwargs))
 
-    def set_param_names(
-        self, param_names: Sequence[str], k_params: int | None = None
-    ) -> None:
+    def set_param_names(self, param_names: Sequence[str], k_params: int | None = None) -> None:
         """Rename the parameters in later fits; earlier results keep their names."""
         names = [str(name) for name in param_names]
         if len(names) != self.k_params or k_params not in (None, self.k_params):
@@ -224,11 +219,7 @@ class BaseModel(Model):
         options = self._options(arguments)
         linear = self._solve(self._moments, options)
         record, remarks = make_record(
-            type(self).__name__,
-            linear,
-            options,
-            self.param_names,
-            [*self._built[1], *notes],
+            type(self).__name__, linear, options, self.param_names, [*self._built[1], *notes]
         )
         saved = plain_arguments(arguments, options, self.param_names)
         results = self._results_class(copy.copy(self), record, saved, linear)
@@ -242,11 +233,11 @@ class BaseModel(Model):
 
     def __copy__(self) -> Self:
         result = type(self).__new__(type(self))
-        vars(result).update(vars(self))
+        result.__dict__.update(vars(self))
         # copy.copy would go through statsmodels' pickling, which runs the formula again.
-        vars(result).pop("_latest", None)
+        result.__dict__.pop("_latest", None)
         result.data = object.__new__(type(self.data))
-        vars(result.data).update(vars(self.data), _cache=dict(self.data._cache))
+        result.data.__dict__.update(vars(self.data), _cache=dict(self.data._cache))
         return result
 
     def __reduce__(self) -> tuple[Any, ...]:

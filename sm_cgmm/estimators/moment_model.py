@@ -1,17 +1,28 @@
 """The constructor and `fit` that CGMM, CCUE, CEL and CET share."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from sm_cgmm.core import checks
+from sm_cgmm.core.arrays import Seed
 from sm_cgmm.core.bases import Basis
 from sm_cgmm.core.measures import Measure
+from sm_cgmm.core.notes import Note, issue_warnings
 from sm_cgmm.core.regularization import Relative
+from sm_cgmm.estimators.alpha_selection import AlphaSelection, Rule, select
 from sm_cgmm.estimators.model import BaseModel
 from sm_cgmm.families.base import Family
-from sm_cgmm.inputs.fit_arguments import FIT_DEFAULTS
+from sm_cgmm.inference.alpha_rules import decomposed_first_step
+from sm_cgmm.inference.parallel import Run
+from sm_cgmm.inference.resampling import METHODS
+from sm_cgmm.inputs.fit_arguments import ALPHA_RULES, FIT_DEFAULTS, alpha_grid
 from sm_cgmm.inputs.sample import sample_from_arrays
 from sm_cgmm.inputs.specification import ARGUMENTS, specify
+
+_SELECTION_DRAWS = 200
 
 MODEL_PARAMETERS = """
     Parameters
@@ -132,9 +143,89 @@ class MomentModel(BaseModel):
         """
         given = (start_params, maxiter, alpha, regularization, weights_method, wargs)
         rest = (cov_type, cov_kwds, fixed, optim_args, disp)
-        return self._fit(
-            self._arguments("fit", {**dict(zip(FIT_DEFAULTS, given + rest)), **kwargs})
+        arguments = self._arguments("fit", {**dict(zip(FIT_DEFAULTS, given + rest)), **kwargs})
+        if not isinstance(alpha, str) or alpha.lower() not in ALPHA_RULES:
+            return self._fit(arguments)
+        selection, notes = self._select(
+            alpha.lower(), arguments, Run.checked(_SELECTION_DRAWS, 0, 1, "auto")
         )
+        chosen = Note(f"alpha was chosen by the rule {selection.method!r}.")
+        return self._fit({**arguments, "alpha": selection.alpha}, [chosen, *notes])
+
+    def select_alpha(
+        self,
+        method: str = "bootstrap",
+        alphas: Any = None,
+        *,
+        nrep: int = _SELECTION_DRAWS,
+        resampling: str = "auto",
+        weights: str = "standardized",
+        rng: Seed = 0,
+        n_jobs: int | None = 1,
+        progress: bool | str = "auto",
+        **fit_arguments: Any,
+    ) -> AlphaSelection:
+        """Choose α by an estimate of the mean squared error around the default fit.
+
+        Parameters
+        ----------
+        method : {"bootstrap", "amse", "mse"}, default "bootstrap"
+            "bootstrap" fits the same draws at every α. "amse" puts the draws through the
+            stochastic expansion of two-step CGMM, with no search. "mse" is the analytic error
+            of that expansion, for independent observations.
+        alphas : sequence of float or Relative, optional
+            The grid. The default spans three decades on each side of the default α.
+        nrep : int, default 200
+            The number of draws.
+        resampling : str, default "auto"
+            How to draw: a `method` of ``results.bootstrap``. Here "auto" takes "pairs" in
+            place of "wild".
+        weights : {"standardized", "equal"}, default "standardized"
+            "standardized" divides each squared error by the parameter's variance, so that
+            units do not matter. "equal" is the plain sum of the papers.
+        rng : int or numpy.random.Generator, default 0
+            Seeds the draws. With the defaults the choice is that of ``fit(alpha=method)``.
+        n_jobs, progress
+            As for ``results.bootstrap``.
+        **fit_arguments
+            The other arguments of the fit, such as `weights_method` or `fixed`.
+
+        Returns
+        -------
+        AlphaSelection
+        """
+        if "alpha" in fit_arguments:
+            raise TypeError("select_alpha has no argument 'alpha'. Give a grid as alphas=.")
+        selection, notes = self._select(
+            checks.choose("method", method, ALPHA_RULES),
+            self._arguments("select_alpha", fit_arguments),
+            Run.checked(nrep, rng, n_jobs, progress),
+            alphas,
+            checks.choose("resampling", resampling, METHODS),
+            checks.choose("weights", weights, ("standardized", "equal")) == "standardized",
+        )
+        issue_warnings(notes)
+        return selection
+
+    def _select(
+        self,
+        method: str,
+        arguments: dict[str, Any],
+        run: Run,
+        alphas: Any = None,
+        resampling: str = "auto",
+        standardize: bool = True,
+    ) -> tuple[AlphaSelection, list[Note]]:
+        options = self._options({**arguments, "alpha": method})
+        pilot = self._solve(self._moments, options)
+        with np.errstate(all="ignore"):
+            # The fit measures α against the operator at its first step.
+            _, spectrum = decomposed_first_step(
+                self._moments, replace(options, operator=pilot.estimate.operator)
+            )
+            relative = alpha_grid(alphas, pilot.estimate, spectrum)
+            rule = Rule(method, run, resampling, standardize, alphas is None)
+            return select(pilot, options, spectrum, relative, rule)
 
     def _arguments(self, where: str, given: dict[str, Any]) -> dict[str, Any]:
         """All the arguments of a fit, with defaults for those not given."""

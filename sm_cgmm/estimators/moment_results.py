@@ -8,12 +8,15 @@ import pandas as pd
 
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
-from sm_cgmm.core.regularization import Relative
 from sm_cgmm.estimators.fitted_law import FittedLaw
+from sm_cgmm.inference.alpha_rules import along_alpha, decomposed_first_step
+from sm_cgmm.inference.covariance import Linearization
 from sm_cgmm.inference.diagnostics import diagnose
 from sm_cgmm.inference.overidentification import HypothesisTest
+from sm_cgmm.inference.record import make_record
+from sm_cgmm.inference.resampling import relative_alpha
 from sm_cgmm.inference.restrictions import Profile
-from sm_cgmm.inputs.fit_arguments import linear_restrictions
+from sm_cgmm.inputs.fit_arguments import alpha_grid, linear_restrictions
 
 
 class MomentResults(FittedLaw):
@@ -38,40 +41,6 @@ class MomentResults(FittedLaw):
         """
         assert self._record.effective_moments is not None
         return float(self._record.effective_moments)
-
-    def overid_test(self, method: str = "carrasco-florens") -> HypothesisTest:
-        """Test that all the moment conditions hold.
-
-        Parameters
-        ----------
-        method : {"carrasco-florens", "weighted-chi2", "lm", "lr"}
-            "carrasco-florens" standardises n g'Wg and ignores that the parameters were
-            estimated, so it rejects too seldom. "weighted-chi2" compares n g'Wg with its
-            limiting law and is the one to report. "lm" and "lr" are for `CCUE`, `CEL`
-            and `CET`.
-
-        Returns
-        -------
-        HypothesisTest
-        """
-        tests = self._record.tests
-        if method in ("lm", "lr") and method not in tests:
-            raise ValueError(
-                f"method={method!r} needs the multiplier of CCUE, CEL or CET. For CGMM use "
-                "'weighted-chi2' or 'carrasco-florens'."
-            )
-        return tests[checks.choose("method", method, tests)]
-
-    def jtest(self) -> tuple[float, float, float]:
-        """The weighted χ² test, which is Hansen's test in the classical case.
-
-        Returns
-        -------
-        tuple
-            J = n g'Wg, its p-value and the effective degrees of freedom.
-        """
-        test = self._record.tests["weighted-chi2"]
-        return test.statistic, test.pvalue, test.df
 
     @property
     def jval(self) -> float:
@@ -105,9 +74,7 @@ class MomentResults(FittedLaw):
         for row, value in zip(matrix, values):
             if np.count_nonzero(row) == 1:
                 place = int(np.flatnonzero(row)[0])
-                self.model._moments.parameters[place].check(
-                    value / row[place], "The restriction"
-                )
+                self.model._moments.parameters[place].check(value / row[place], "The restriction")
         null = restrictions if isinstance(restrictions, str) else "the restrictions hold"
         return Profile(self._linear, self._options).test(matrix, values, null)
 
@@ -127,10 +94,7 @@ class MomentResults(FittedLaw):
         ndarray or DataFrame
             The lower and upper ends; NaN for a parameter with no standard error.
         """
-        alpha, profile = (
-            checks.significance_level(alpha),
-            Profile(self._linear, self._options),
-        )
+        alpha, profile = (checks.significance_level(alpha), Profile(self._linear, self._options))
         ends = [
             profile.interval(place, bse, alpha) if bse > 0 else [np.nan, np.nan]
             for place, bse in enumerate(self.bse)
@@ -148,7 +112,7 @@ class MomentResults(FittedLaw):
             shift or a smaller standard error means that more nodes would be more accurate.
         """
         estimate = self._linear.estimate
-        options = replace(self._options, start=self.params, alpha=self._relative_alpha())
+        options = replace(self._options, start=self.params, alpha=relative_alpha(estimate))
         finer = self.model._solve(estimate.moments.refined(), options)
         errors = np.sqrt(np.diag(diagnose(finer, self.model.param_names)[0]))
         columns = {
@@ -160,9 +124,42 @@ class MomentResults(FittedLaw):
         }
         return pd.DataFrame(columns, self.model.param_names)
 
-    def _relative_alpha(self) -> Relative | float | None:
-        """This fit's α in a form that carries over to other nodes or data."""
-        return Relative(self.alpha / self.eigenvalues[0] ** 2) if self.alpha else self.alpha
+    def alpha_sensitivity(self, alphas: Any = None) -> pd.DataFrame:
+        """The estimates, standard errors and tests along a grid of α.
+
+        Every row starts from one first step and one decomposition of its operator.
+
+        Parameters
+        ----------
+        alphas : sequence of float or Relative, optional
+            By default from a thousandth of this fit's α to a thousand times it.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by α. ``table["params"]`` and ``table["bse"]`` have a column for each
+            parameter and ``table["pvalue"]`` one for each overidentification test; the other
+            columns are ``relative_alpha``, ``effective_moments``, ``J`` and ``converged``.
+        """
+        estimate, names = self._linear.estimate, self.model.param_names
+        options = replace(self._options, operator=estimate.operator)
+        rows = {}
+        with np.errstate(all="ignore"):
+            first, spectrum = decomposed_first_step(self.model._moments, options)
+            relative = alpha_grid(alphas, estimate, spectrum)
+            for share, found in zip(relative, along_alpha(first, spectrum, options, relative)):
+                linear = Linearization(found, options.covariance)
+                record, _ = make_record(self._record.estimator, linear, options, names, [])
+                rows[record.alpha] = {
+                    ("relative_alpha", ""): share,
+                    ("effective_moments", ""): record.effective_moments,
+                    **{("params", name): value for name, value in zip(names, record.params)},
+                    **{("bse", name): value for name, value in zip(names, record.bse)},
+                    ("J", ""): record.tests["weighted-chi2"].statistic,
+                    **{("pvalue", name): test.pvalue for name, test in record.tests.items()},
+                    ("converged", ""): record.converged,
+                }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("alpha")
 
     def compare_j(self, other: Any) -> Any:
         """Not available; `criterion_test` tests restrictions on the parameters."""

@@ -14,11 +14,17 @@ from statsmodels.iolib.smpickle import save_pickle
 from statsmodels.stats.contrast import WaldTestResults
 
 from sm_cgmm.core import checks
-from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.arrays import Array, Seed
+from sm_cgmm.core.notes import issue_warnings
+from sm_cgmm.estimators.bootstrap_results import BootstrapResults
 from sm_cgmm.estimators.model import BaseModel
+from sm_cgmm.inference.bootstrap import bootstrap
 from sm_cgmm.inference.covariance import Linearization
 from sm_cgmm.inference.options import Options
+from sm_cgmm.inference.overidentification import HypothesisTest
+from sm_cgmm.inference.parallel import Run
 from sm_cgmm.inference.record import Record
+from sm_cgmm.inference.resampling import Resampler
 from sm_cgmm.inputs import prediction
 from sm_cgmm.inputs.fit_arguments import linear_restrictions
 from sm_cgmm.reporting import summary
@@ -40,18 +46,12 @@ class BaseResults(LikelihoodModelResults):
         arguments: dict[str, Any],
         linear: Linearization | None = None,
     ) -> None:
-        LikelihoodModelResults.__init__(
-            self, model, record.params.copy(), record.covariance.copy()
-        )
+        LikelihoodModelResults.__init__(self, model, record.params.copy(), record.covariance.copy())
         self._record, self._arguments = record, arguments
         model._fit_arguments = arguments
         if linear is not None:
             self._linear = linear
-        self.nobs, self.converged, self.cov_type = (
-            record.nobs,
-            record.converged,
-            record.cov_type,
-        )
+        self.nobs, self.converged, self.cov_type = (record.nobs, record.converged, record.cov_type)
         self.cov_kwds = dict(arguments["cov_kwds"])
         self.notes = list(record.notes)
         self.fixed_params = [n for n, held in zip(model.param_names, record.fixed) if held]
@@ -71,9 +71,7 @@ class BaseResults(LikelihoodModelResults):
         linear = self.model._solve(self.model._moments, self._options)
         if np.any(np.abs(linear.params - self.params) > 1e-3 * self.bse):
             start = self._record.params
-            linear = self.model._solve(
-                self.model._moments, replace(self._options, start=start)
-            )
+            linear = self.model._solve(self.model._moments, replace(self._options, start=start))
         return linear
 
     def _wrapped(self) -> "ResultsWrapper":
@@ -200,15 +198,11 @@ class BaseResults(LikelihoodModelResults):
         -------
         ndarray or DataFrame
         """
-        matrix = np.array(
-            self.normalized_cov_params if cov_p is None else cov_p, dtype=float
-        )
+        matrix = np.array(self.normalized_cov_params if cov_p is None else cov_p, dtype=float)
         matrix *= 1.0 if scale is None else scale
         if column is not None:
             names = self.model.param_names
-            checks.check_names(
-                "column", [c for c in np.ravel(column) if isinstance(c, str)], names
-            )
+            checks.check_names("column", [c for c in np.ravel(column) if isinstance(c, str)], names)
             places = [names.index(c) if isinstance(c, str) else c for c in np.ravel(column)]
             part = matrix[np.ix_(places, places)]
             return part if np.ndim(column) else part[0, 0]
@@ -257,9 +251,41 @@ class BaseResults(LikelihoodModelResults):
                 self._refuse_undefined(matrix)
             # statsmodels' pseudo-inverse would drop restrictions in very small units.
             matrix, values = matrix / spreads[:, None], values / spreads
-        return super().wald_test(
-            (matrix, values), cov_p, invcov, use_f, df_constraints, scalar
-        )
+        return super().wald_test((matrix, values), cov_p, invcov, use_f, df_constraints, scalar)
+
+    def overid_test(self, method: str = "carrasco-florens") -> HypothesisTest:
+        """Test that all the moment conditions hold.
+
+        Parameters
+        ----------
+        method : {"carrasco-florens", "weighted-chi2", "lm", "lr"}
+            "carrasco-florens" standardises n g'Wg and ignores that the parameters were
+            estimated, so it rejects too seldom. "weighted-chi2" compares n g'Wg with its
+            limiting law and is the one to report. "lm" and "lr" are for `CCUE`, `CEL`
+            and `CET`.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        tests = self._record.tests
+        if method in ("lm", "lr") and method not in tests:
+            raise ValueError(
+                f"method={method!r} needs the multiplier of CCUE, CEL or CET. For CGMM use "
+                "'weighted-chi2' or 'carrasco-florens'."
+            )
+        return tests[checks.choose("method", method, tests)]
+
+    def jtest(self) -> tuple[float, float, float]:
+        """The weighted χ² test, which is Hansen's test in the classical case.
+
+        Returns
+        -------
+        tuple
+            J = n g'Wg, its p-value and the effective degrees of freedom.
+        """
+        test = self._record.tests["weighted-chi2"]
+        return test.statistic, test.pvalue, test.df
 
     def _refuse_undefined(self, matrix: Array) -> None:
         involved = matrix.any(axis=0) & np.isnan(self.bse)
@@ -278,10 +304,7 @@ class BaseResults(LikelihoodModelResults):
         scalar: bool = True,
     ) -> WaldTestResults:
         """A Wald test of each term of the formula and of each other parameter."""
-        names, design = (
-            self.model.param_names,
-            getattr(self.model.data, "design_info", None),
-        )
+        names, design = (self.model.param_names, getattr(self.model.data, "design_info", None))
         identity = np.eye(len(names))
         slices = {} if design is None else dict(design.term_name_slices)
         covered = 0 if design is None else len(design.column_names)
@@ -296,11 +319,7 @@ class BaseResults(LikelihoodModelResults):
             table[name] = [np.nan, np.nan, len(matrix)]
             if not np.isnan(self.cov_params(matrix)).any():
                 test = self.wald_test(restriction)
-                table[name] = [
-                    float(test.statistic),
-                    float(test.pvalue),
-                    int(test.df_denom),
-                ]
+                table[name] = [float(test.statistic), float(test.pvalue), int(test.df_denom)]
         columns = ["statistic", "pvalue", "df_constraint"]
         frame = pd.DataFrame.from_dict(table, orient="index", columns=columns)
         return WaldTestResults(None, "chi2", None, table=frame)
@@ -314,6 +333,58 @@ class BaseResults(LikelihoodModelResults):
             )
         checks.check_names("term_name", [term_name], design.term_names)
         return super().t_test_pairwise(term_name, *args, **kwargs)
+
+    def bootstrap(
+        self,
+        nrep: int = 999,
+        method: str = "auto",
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | str = "auto",
+        *,
+        block_length: int | None = None,
+    ) -> BootstrapResults:
+        """Repeat the fit on samples drawn from the model or from the data.
+
+        Each draw keeps this fit's relative α and bandwidth. Resampled moments are recentred,
+        so that they hold at the estimate even in an overidentified model.
+
+        Parameters
+        ----------
+        nrep : int, default 999
+            The number of draws.
+        method : {"auto", "parametric", "pairs", "wild", "cluster", "block"}
+            "auto" is "cluster" or "block" for a fit with clusters or HAC, "parametric" for a
+            family with a simulator (unless the sandwich was asked for), "wild" for a
+            conditional moment model and otherwise "pairs". In a clustered fit "wild" draws
+            one sign for each group.
+        rng : int or numpy.random.Generator, optional
+            The same value gives the same draws for any `n_jobs` and joblib backend.
+        n_jobs : int, default 1
+            Workers, as in joblib.
+        progress : bool or "auto", default "auto"
+            "auto" shows a bar on long runs in a terminal or notebook.
+        block_length : int, optional
+            For "block". The default is the HAC bandwidth, and at least the cube root of n.
+
+        Returns
+        -------
+        BootstrapResults
+        """
+        run = Run.checked(nrep, rng, n_jobs, progress)
+        resampler = Resampler.of(self._linear, self._options, method, block_length)
+        draws = bootstrap(resampler, run)
+        notes = resampler.notes + draws.notes
+        issue_warnings(notes)
+        model = self.model
+        return BootstrapResults(
+            self._record,
+            model.param_names,
+            model._labels["labelled"],
+            resampler.method,
+            draws,
+            notes,
+        )
 
     def summary(
         self,
@@ -341,9 +412,7 @@ class BaseResults(LikelihoodModelResults):
             It has `as_text`, `as_latex`, `as_html` and `as_csv`.
         """
         names = self.model.param_names if xname is None else list(xname)
-        return summary.summarize(
-            self._record, yname or self.model.endog_names, names, title, alpha
-        )
+        return summary.summarize(self._record, yname or self.model.endog_names, names, title, alpha)
 
     def summary2(
         self,
@@ -357,9 +426,7 @@ class BaseResults(LikelihoodModelResults):
         report = self.summary(yname, xname, title, alpha)
         columns = ["Coef.", "Std.Err.", "z", "P>|z|", *summary.interval_headers(alpha)]
         values = summary.coefficient_columns(self.params, self.bse, alpha)
-        frame = pd.DataFrame(
-            values, self.model.param_names if xname is None else xname, columns
-        )
+        frame = pd.DataFrame(values, self.model.param_names if xname is None else xname, columns)
         return summary.Summary2(report, frame, float_format)
 
     def remove_data(self) -> None:
@@ -371,12 +438,9 @@ class BaseResults(LikelihoodModelResults):
         arguments = dict(self._arguments)
         for name in ("wargs", "cov_kwds"):
             arguments[name] = {k: v for k, v in arguments[name].items() if k != "groups"}
-        model, record = (
-            self.model._without_data(),
-            replace(self._record, probabilities=None),
-        )
+        model, record = (self.model._without_data(), replace(self._record, probabilities=None))
         model.k_constant = self.model.k_constant
-        vars(self).clear()
+        self.__dict__.clear()
         type(self).__init__(self, model, record, arguments)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:

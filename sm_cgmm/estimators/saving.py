@@ -63,9 +63,7 @@ def restore_model(state: dict[str, Any]) -> BaseModel:
 def restore_results(state: dict[str, Any], wrapped: bool) -> Any:
     state = _current(state)
     model = restore_model({**state, "format_version": FORMAT_VERSION})
-    tests = {
-        name: HypothesisTest(**test) for name, test in state["record"]["tests"].items()
-    }
+    tests = {name: HypothesisTest(**test) for name, test in state["record"]["tests"].items()}
     record = Record(**{**state["record"], "tests": tests})
     results = model._results_class(model, record, storage.from_plain(state["fit"]))
     return results._wrapped() if wrapped else results

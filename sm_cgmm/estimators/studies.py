@@ -102,9 +102,7 @@ def _rate(hits: pd.Series) -> tuple[float, float]:
     return hits.mean(), np.sqrt(hits.mean() * (1 - hits.mean()) / len(hits))
 
 
-def _statistics(
-    errors: pd.Series, bse: pd.Series, pvalues: pd.Series, alpha: float
-) -> dict:
+def _statistics(errors: pd.Series, bse: pd.Series, pvalues: pd.Series, alpha: float) -> dict:
     rmse = np.sqrt((errors**2).mean())
     covered = (errors.abs() <= special.ndtri(1 - alpha / 2) * bse)[bse.notna()]
     return {
@@ -165,9 +163,7 @@ def monte_carlo(
         checks.check_function(f"estimators[{name!r}]", estimator)
     alpha, names = checks.significance_level(alpha), list(truth.keys())
     run = Run.checked(nrep, rng, n_jobs, progress)
-    draws = replicate(
-        partial(_replication, simulate, estimators, names), run, "Monte Carlo"
-    )
+    draws = replicate(partial(_replication, simulate, estimators, names), run, "Monte Carlo")
     table, params, bse, errors = {}, {}, {}, {}
     for name, outcomes in zip(estimators, zip(*draws)):
         errors[name] = dict(Counter(o for o in outcomes if isinstance(o, str)))
@@ -179,19 +175,12 @@ def monte_carlo(
         for parameter in names:
             deviations = params[name][parameter] - truth[parameter]
             table[name, parameter] = {
-                **_statistics(
-                    deviations, bse[name][parameter], pd.Series(rows[:, -2]), alpha
-                ),
+                **_statistics(deviations, bse[name][parameter], pd.Series(rows[:, -2]), alpha),
                 "not_converged": int(np.sum(rows[:, -1] == 0)),
                 "failures": failures,
             }
         if failures > 0.05 * nrep:
             commonest = max(errors[name], key=errors[name].__getitem__)
-            warn(
-                f"{name} failed in {failures} of {nrep} samples: {commonest}",
-                ConvergenceWarning,
-            )
-    frame = pd.DataFrame.from_dict(table, orient="index").rename_axis(
-        ["estimator", "parameter"]
-    )
+            warn(f"{name} failed in {failures} of {nrep} samples: {commonest}", ConvergenceWarning)
+    frame = pd.DataFrame.from_dict(table, orient="index").rename_axis(["estimator", "parameter"])
     return MonteCarloResults(frame, params, bse, errors)

@@ -12,6 +12,7 @@ from sm_cgmm.families.latent import Latent, StochasticVolatility
 from sm_cgmm.families.levy_laws import NormalInverseGaussian, TemperedStable
 from sm_cgmm.families.linear_series import ARMA, MovingAverage
 from sm_cgmm.families.normal import Normal
+from sm_cgmm.families.observed_volatility import ObservedVolatility
 from sm_cgmm.families.regression import Autoregression
 from sm_cgmm.families.sde import sde_simulator
 from sm_cgmm.families.simulators import ConditionalSimulator, PathSimulator
@@ -43,6 +44,7 @@ __all__ = [
     "NormalInverseGaussian",
     "NormalLaplace",
     "NormalMixture",
+    "ObservedVolatility",
     "PathSimulator",
     "Stable",
     "StochasticVolatility",

@@ -52,22 +52,16 @@ class ContinuousAffine(AffineProcess):
         coefficients = self._coefficients(params)
         return riccati.cumulant_tensors(coefficients, data.state, data.dt, spreads, order)
 
-    def _path(
-        self, params: Array, first: Array, steps: Array, rng: np.random.Generator
-    ) -> Array:
+    def _path(self, params: Array, first: Array, steps: Array, rng: np.random.Generator) -> Array:
         """Sub-steps that split each interval into exact drift, noise and jumps."""
         coefficients = self._coefficients(params)
         generator = np.column_stack([np.zeros(len(first) + 1), coefficients.drift])
         variances, axes = np.linalg.eigh(coefficients.variance)
         owners, columns = np.nonzero(variances > 0)
         loadings = np.zeros((len(owners), len(first) + 1))
-        loadings[:, 1:] = (
-            axes[owners, :, columns] * np.sqrt(variances[owners, columns])[:, None]
-        )
+        loadings[:, 1:] = axes[owners, :, columns] * np.sqrt(variances[owners, columns])[:, None]
         point, values = np.r_[1.0, first], np.empty((len(steps), len(first)))
-        flows = {
-            dt: linalg.expm(generator * dt / (2 * _SUBSTEPS)) for dt in np.unique(steps)
-        }
+        flows = {dt: linalg.expm(generator * dt / (2 * _SUBSTEPS)) for dt in np.unique(steps)}
         for row, dt in enumerate(steps):
             flow, piece = flows[dt], dt / _SUBSTEPS
             for noise in np.sqrt(piece) * rng.standard_normal((_SUBSTEPS, len(owners))):
@@ -132,10 +126,7 @@ def _read_coefficients(given: Any) -> riccati.Coefficients:
         sizes = (_part(jump, key, (d, d) if key == "cov" else (d,)) for key in keys[2:])
         jumps.append(riccati.Jump(rates, *sizes))
     drift = _part(given, "drift_const", (d,)), _part(given, "drift_slope", (d, d)).T
-    variance = (
-        [_part(given, "variance_const", (d, d))],
-        _part(given, "variance_slope", (d, d, d)),
-    )
+    variance = ([_part(given, "variance_const", (d, d))], _part(given, "variance_slope", (d, d, d)))
     return riccati.Coefficients(np.vstack(drift), np.concatenate(variance), jumps)
 
 
@@ -176,12 +167,7 @@ class AffineJumpDiffusion(Sampled, UserFamily, ContinuousAffine):
         checks.check_function("coefficients", coefficients)
         columns = tuple(checks.whole_number("integrated", j, 0) for j in integrated)
         UserFamily.__init__(
-            self,
-            parameters,
-            bounds,
-            coefficients=coefficients,
-            dt=self.dt,
-            integrated=columns,
+            self, parameters, bounds, coefficients=coefficients, dt=self.dt, integrated=columns
         )
 
     def __repr__(self) -> str:
@@ -202,11 +188,7 @@ class AffineJumpDiffusion(Sampled, UserFamily, ContinuousAffine):
     def _coefficients(self, params: Array) -> riccati.Coefficients:
         result = _read_coefficients(self._call("coefficients", params, params.copy()))
         for j in self._integrated:
-            if (
-                j >= result.dimension
-                or result.drift[j + 1].any()
-                or result.non_negative()[j]
-            ):
+            if j >= result.dimension or result.drift[j + 1].any() or result.non_negative()[j]:
                 raise ValueError(
                     f"integrated lists column {j}, which must be one of the "
                     f"{result.dimension} components and one on which no coefficient depends."
@@ -247,9 +229,7 @@ class ThreeFactor(Sampled, ContinuousAffine):
 
     def _coefficients(self, params: Array) -> riccati.Coefficients:
         c2, c3, k11, k12, k21, k22, k31, k32, k33 = params
-        drift = np.array(
-            [[0, c2, c3], [-k11, -k21, -k31], [-k12, -k22, -k32], [0, 0, -k33]]
-        )
+        drift = np.array([[0, c2, c3], [-k11, -k21, -k31], [-k12, -k22, -k32], [0, 0, -k33]])
         diagonals = [[0, 0, 1], [1, 0, 0], [0, 1, 1], [0, 0, 0]]
         return riccati.Coefficients(drift, np.array([np.diag(d) for d in diagonals], float))
 

@@ -112,7 +112,10 @@ class Mixture(Combination):
 
     def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
         components = self._components(params)
-        labels, values = rng.choice(len(components), nobs, p=[c[0] for c in components]), np.empty(nobs)
+        labels, values = (
+            rng.choice(len(components), nobs, p=[c[0] for c in components]),
+            np.empty(nobs),
+        )
         for label, (_, law, own) in enumerate(components):
             values[labels == label] = law._draw(own, int(np.sum(labels == label)), rng)
         return values
@@ -121,7 +124,7 @@ class Mixture(Combination):
         """Ways to share the sorted data out: by k-means, by quantiles and by distance."""
         count, levels = len(self._laws), (np.arange(len(data)) + 0.5) / len(data)
         standard = ((data - np.median(data)) / robust_spread(data)).clip(-10, 10)
-        guesses = np.linspace(*np.quantile(standard, [0.02, 0.98]), count)
+        guesses = np.linspace(np.quantile(standard, 0.02), np.quantile(standard, 0.98), count)
         clusters = vq.vq(standard, np.sort(vq.kmeans(standard, guesses)[0]))[0]
         by_distance = np.argsort(np.argsort(np.abs(standard), kind="stable")) / len(data)
         shares = [levels, levels**3, 1 - (1 - levels) ** 3, by_distance**3]
@@ -159,7 +162,9 @@ class Mixture(Combination):
 
         def moved(values: Array, to_public: bool) -> Array:
             result, weights = values.copy(), values[: count - 1]
-            result[1:count] *= np.cumprod(1 - weights) if to_public else 1 / (1 - np.cumsum(weights))
+            result[1:count] *= (
+                np.cumprod(1 - weights) if to_public else 1 / (1 - np.cumsum(weights))
+            )
             for chart, part in inner:
                 result[part] = (chart.to_public if to_public else chart.to_working)(values[part])
             return result
@@ -284,7 +289,9 @@ class Sum(Combination):
                 parts.append(law._starts(term - term.min() if law._non_negative else term)[0])
             start = np.concatenate(parts)[self._free]
             # Move the location so that the phase near zero is that of the data.
-            tau = np.array([1e-2 / (robust_spread(data) + np.abs(np.nan_to_num(self._template)).max())])
+            tau = np.array(
+                [1e-2 / (robust_spread(data) + np.abs(np.nan_to_num(self._template)).max())]
+            )
             gap = np.angle(np.mean(np.exp(1j * tau * (data - centre))) / self._cf(tau, start))
             starts.append(self._shifted(start, centre + gap[0] / tau[0]))
         return starts

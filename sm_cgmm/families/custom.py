@@ -46,9 +46,7 @@ class UserFamily(Family):
 
     def _call(self, name: str, params: Array, *args: Any) -> Any:
         what = f"The {name} function of {self._label}"
-        return checks.call_user(
-            what, self._arguments[name], self.param_names, params, *args
-        )
+        return checks.call_user(what, self._arguments[name], self.param_names, params, *args)
 
     def _user_path(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
         path = np.asarray(self._call("simulate", params, params.copy(), nobs, rng), float)
@@ -154,9 +152,7 @@ class CustomMarkov(UserFamily, Process):
         integrated: Sequence[int] = (),
     ) -> None:
         if cf is None and cumulants is None:
-            raise ValueError(
-                "CustomMarkov needs cf, or cumulants for CAMLE; both are None."
-            )
+            raise ValueError("CustomMarkov needs cf, or cumulants for CAMLE; both are None.")
         self._order, self._has_cf = checks.whole_number("order", order), cf is not None
         columns = tuple(checks.whole_number("integrated", j, 0) for j in integrated)
         given = {"cf": cf, "simulate": simulate, "cumulants": cumulants}
@@ -218,14 +214,10 @@ class CustomMarkov(UserFamily, Process):
     def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
         return self._user_path(params, nobs, rng)
 
-    def _path(
-        self, params: Array, first: Array, steps: Array, rng: np.random.Generator
-    ) -> Array:
+    def _path(self, params: Array, first: Array, steps: Array, rng: np.random.Generator) -> Array:
         return as_columns(self._user_path(params, len(steps), rng))
 
-    def _resample(
-        self, params: Array, data: Transitions, rng: np.random.Generator
-    ) -> Transitions:
+    def _resample(self, params: Array, data: Transitions, rng: np.random.Generator) -> Transitions:
         # The user's simulator chooses its own first state.
         steps = np.ones(len(data.dt) + self._order)
         return self._transitions(self._path(params, data.state[0], steps, rng), steps[1:])

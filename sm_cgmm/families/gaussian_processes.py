@@ -79,20 +79,14 @@ class Vasicek(Sampled, MeanReverting):
         shift, _, variance = self._diffusion(params, steps)
         return shift + np.sqrt(variance) * rng.standard_normal(len(steps))
 
-    def _path(
-        self, params: Array, first: Array, steps: Array, rng: np.random.Generator
-    ) -> Array:
-        return _recursion(
-            first[0], np.exp(-params[0] * steps), self._shocks(params, steps, rng)
-        )
+    def _path(self, params: Array, first: Array, steps: Array, rng: np.random.Generator) -> Array:
+        return _recursion(first[0], np.exp(-params[0] * steps), self._shocks(params, steps, rng))
 
     def _first_state(self, params: Array, rng: np.random.Generator) -> Array:
         return self._shocks(params, np.array([40 / params[0]]), rng)
 
     def _starts(self, data: Transitions) -> list[Array]:
-        kappa, mean, errors = mean_reversion_start(
-            data.state[:, 0], data.outcome[:, 0], data.dt
-        )
+        kappa, mean, errors = mean_reversion_start(data.state[:, 0], data.outcome[:, 0], data.dt)
         return [np.array([kappa, mean, _rms(errors)])]
 
     def _chart(self, data: Array) -> Chart:
@@ -138,9 +132,7 @@ class VasicekJumps(Vasicek):
         return super()._shocks(params, steps, rng) + np.bincount(rows, jumps, len(steps))
 
     def _starts(self, data: Transitions) -> list[Array]:
-        kappa, mean, errors = mean_reversion_start(
-            data.state[:, 0], data.outcome[:, 0], data.dt
-        )
+        kappa, mean, errors = mean_reversion_start(data.state[:, 0], data.outcome[:, 0], data.dt)
         step, sigma = float(data.dt.mean()), 0.9 * robust_spread(errors)
         excess = max(_rms(errors) ** 2 - sigma**2, 0.1 * sigma**2)
         tails = errors[np.abs(errors) > 2.5 * sigma]
@@ -189,9 +181,7 @@ class DoubleOU(Sampled, AffineProcess):
         higher = [np.zeros((len(slope), *[2] * k)) for k in range(3, order + 1)]
         return [np.einsum("tij,tj->ti", slope, data.state), covariance, *higher]
 
-    def _path(
-        self, params: Array, first: Array, steps: Array, rng: np.random.Generator
-    ) -> Array:
+    def _path(self, params: Array, first: Array, steps: Array, rng: np.random.Generator) -> Array:
         slopes, covariances = self._transition(params, steps)
         noise = rng.standard_normal((len(steps), 2, 1))
         values = (np.linalg.cholesky(covariances) @ noise)[..., 0]

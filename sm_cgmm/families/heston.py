@@ -13,13 +13,7 @@ from sm_cgmm.core.notes import Note
 from sm_cgmm.core.parameters import Chart, Parameter, positive
 from sm_cgmm.families.affine import ContinuousAffine
 from sm_cgmm.families.gaussian_processes import MeanReverting
-from sm_cgmm.families.process import (
-    DT_PARAMETER,
-    Sampled,
-    Transitions,
-    decay_integral,
-    drift_chart,
-)
+from sm_cgmm.families.process import DT_PARAMETER, Sampled, Transitions, decay_integral, drift_chart
 from sm_cgmm.families.square_root import CIR, feller_notes, square_root_start
 
 _SUBSTEPS = 20
@@ -56,15 +50,11 @@ class LevelAndVariance(MeanReverting, ContinuousAffine):
         root = 2 * a / (b + rate)
         gap = 1j * tau[..., 1] - root
         bend = -c * gap * decay_integral(rate, dt)
-        constant = 1j * s * drift * dt + kappa * mean * (
-            root * dt - special.log1p(bend) / c
-        )
+        constant = 1j * s * drift * dt + kappa * mean * (root * dt - special.log1p(bend) / c)
         slope = root + gap * np.exp(-rate * dt) / (1 + bend)
         return constant, np.stack([np.broadcast_to(1j * s, slope.shape), slope], axis=-1)
 
-    def _path(
-        self, params: Array, first: Array, steps: Array, rng: np.random.Generator
-    ) -> Array:
+    def _path(self, params: Array, first: Array, steps: Array, rng: np.random.Generator) -> Array:
         """Exact in v; its integral over each step is a trapezoid sum on a finer grid."""
         drift, loading, scale, rho, own = self._parts(params)
         kappa, mean, sigma = own
@@ -124,19 +114,9 @@ class Heston(Sampled, LevelAndVariance):
         returns, dt = observed[:, 0], self._step()
         size = np.abs(returns - returns.mean())
         level = returns.var() / dt
-        shape = 1 / np.clip(
-            4 * (returns.var() / size.mean() ** 2 * 2 / np.pi - 1), 0.1, 1.5
-        )
+        shape = 1 / np.clip(4 * (returns.var() / size.mean() ** 2 * 2 / np.pi - 1), 0.1, 1.5)
         return [
-            np.array(
-                [
-                    returns.mean() / dt,
-                    kappa,
-                    level,
-                    np.sqrt(2 * kappa * level / shape),
-                    -0.3,
-                ]
-            )
+            np.array([returns.mean() / dt, kappa, level, np.sqrt(2 * kappa * level / shape), -0.3])
             for kappa in (0.03 / dt, 0.3 / dt)
         ]
 
@@ -159,6 +139,4 @@ class Subordinated(Sampled, LevelAndVariance):
     def _starts(self, data: Transitions) -> list[Array]:
         own, _, area = _variance_start(data)
         mu = data.outcome[:, 0].sum() / area.sum()
-        return [
-            np.r_[mu, np.sqrt(np.mean((data.outcome[:, 0] - mu * area) ** 2 / area)), own]
-        ]
+        return [np.r_[mu, np.sqrt(np.mean((data.outcome[:, 0] - mu * area) ** 2 / area)), own]]

@@ -50,7 +50,9 @@ class Merton(JumpLaw):
     jumps: str = "poisson"
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "jumps", checks.choose("jumps", self.jumps, ("poisson", "bernoulli")))
+        object.__setattr__(
+            self, "jumps", checks.choose("jumps", self.jumps, ("poisson", "bernoulli"))
+        )
 
     @property
     def _label(self) -> str:
@@ -63,7 +65,9 @@ class Merton(JumpLaw):
 
     def _cf(self, tau: Array, params: Array) -> Array:
         change = params[2] * (Normal()._cf(tau, params[3:]) - 1)
-        return Normal()._cf(tau, params[:2]) * (1 + change if self.jumps == "bernoulli" else np.exp(change))
+        return Normal()._cf(tau, params[:2]) * (
+            1 + change if self.jumps == "bernoulli" else np.exp(change)
+        )
 
     def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
         loc, scale, intensity, jump_loc, jump_scale = params

@@ -26,9 +26,9 @@ class StochasticVolatility(Stationary):
     function of log r², which has a closed form.
     """
 
-    _parameters = Parameter("mean"), Parameter("persistence", -1.0, 1.0, True), positive("sigma")
+    _parameters = (Parameter("mean"), Parameter("persistence", -1.0, 1.0, True), positive("sigma"))
     _expects = "returns"
-    _default_lags = 20
+    _default_lags = 10
     _least_lags = 1
 
     def _transform(self, series: Array) -> Array:
@@ -54,7 +54,9 @@ class StochasticVolatility(Stationary):
         shapes = grid[:, None] ** lags
         best = np.argmax(shapes @ covariances / np.linalg.norm(shapes, axis=1))
         variance = max(shapes[best] @ covariances / (shapes[best] @ shapes[best]), 0.05)
-        return [np.array([mean - _LOG_CHI2_MEAN, grid[best], np.sqrt(variance * (1 - grid[best] ** 2))])]
+        return [
+            np.array([mean - _LOG_CHI2_MEAN, grid[best], np.sqrt(variance * (1 - grid[best] ** 2))])
+        ]
 
     def _chart(self, data: Array) -> Chart:
         """The standard deviation of h in place of that of its innovation."""
@@ -99,7 +101,11 @@ class Latent(Stationary):
             )
         process._step()
         observed = tuple(checks.whole_number("observed", j, 0) for j in np.ravel(self.observed))
-        if not observed or len(set(observed)) < len(observed) or max(observed) >= self.process._dimension:
+        if (
+            not observed
+            or len(set(observed)) < len(observed)
+            or max(observed) >= self.process._dimension
+        ):
             raise ValueError(
                 f"observed={self.observed!r} must list distinct components below "
                 f"{self.process._dimension}."

@@ -22,7 +22,12 @@ class NormalInverseGaussian(Law):
     ``scale`` shift and stretch the law.
     """
 
-    _parameters = positive("a", NEARLY_NORMAL), Parameter("b"), Parameter("loc"), positive("scale")
+    _parameters = (
+        positive("a", NEARLY_NORMAL),
+        Parameter("b"),
+        Parameter("loc"),
+        positive("scale"),
+    )
 
     def _checked(self, params: Any) -> Array:
         params = super()._checked(params)
@@ -96,7 +101,13 @@ class TemperedStable(Law):
     def _rescaled(params: Array, power: int) -> Array:
         """The variance in place of C, or the reverse."""
         _, _, g, m, y = params
-        return params * [1, (special.gamma(2 - y) * (g ** (y - 2) + m ** (y - 2))) ** power, 1, 1, 1]
+        return params * [
+            1,
+            (special.gamma(2 - y) * (g ** (y - 2) + m ** (y - 2))) ** power,
+            1,
+            1,
+            1,
+        ]
 
     def _one_side(self, params: Array, rate: float, nobs: int, rng: np.random.Generator) -> Array:
         """The centred jumps in one direction, in units of 1 / `rate`."""
@@ -112,7 +123,9 @@ class TemperedStable(Law):
             sizes = least * special.inv_boxcox(span * rng.random(len(owners)), -y)
             kept = rng.standard_exponential(len(owners)) > sizes
             totals[rows] = np.bincount(owners, sizes * kept, count)
-        mean = integrate.quad(lambda u: np.exp((1 - y) * u - np.exp(u)), np.log(least), np.log(40))[0]
+        mean = integrate.quad(lambda u: np.exp((1 - y) * u - np.exp(u)), np.log(least), np.log(40))[
+            0
+        ]
         small = special.gamma(2 - y) * special.gammainc(2 - y, least)
         return (totals - c * mean + np.sqrt(c * small) * rng.standard_normal(nobs)) / rate
 

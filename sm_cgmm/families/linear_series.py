@@ -70,6 +70,7 @@ class ARMA(Stationary):
     p: int
     q: int
     trend: str = "n"
+    _short_memory = _gaussian = True
 
     def __post_init__(self) -> None:
         checks.whole_number("p", self.p, 0)
@@ -153,6 +154,7 @@ class MovingAverage(Stationary):
 
     order: int = 1
     errors: Law = field(default_factory=Normal)
+    _short_memory = True
 
     def __post_init__(self) -> None:
         checks.whole_number("order", self.order)
@@ -177,12 +179,16 @@ class MovingAverage(Stationary):
         return self.errors._can_simulate
 
     @property
+    def _gaussian(self) -> bool:  # type: ignore[override]
+        return isinstance(self.errors, Normal)
+
+    @property
     def _least_lags(self) -> int:
         return self.order
 
     @property
     def _default_lags(self) -> int:
-        return self.order + 1
+        return self.order + 2
 
     def _parts(self, params: Array) -> tuple[float, Array, Array]:
         law = self._shifted_errors._split(np.r_[params[0], params[self.order + 1 :]])[1]

@@ -69,9 +69,7 @@ class Process(Family):
                 f"state must have shape ({width},) or (n, {width}); got {state.shape}."
             )
         states = state.reshape(-1, width)
-        values = self._cf(
-            tau.reshape(-1, dimension), self._checked(params), states, self._step()
-        )
+        values = self._cf(tau.reshape(-1, dimension), self._checked(params), states, self._step())
         values = values[0] if state.ndim == (width > 1) else values
         return values[..., 0] if tau.ndim == (dimension > 1) else values
 
@@ -99,9 +97,7 @@ class Process(Family):
         """One or more starting values."""
 
     @abstractmethod
-    def _path(
-        self, params: Array, first: Array, steps: Array, rng: np.random.Generator
-    ) -> Array:
+    def _path(self, params: Array, first: Array, steps: Array, rng: np.random.Generator) -> Array:
         """The rows that follow the state `first`, one for each step, shape (n, d)."""
 
     def _first_state(self, params: Array, rng: np.random.Generator) -> Array:
@@ -114,9 +110,7 @@ class Process(Family):
         rest = self._path(params, first, steps, rng)
         return drop_single_column(np.vstack([first[: rest.shape[1]], rest]))
 
-    def _resample(
-        self, params: Array, data: Transitions, rng: np.random.Generator
-    ) -> Transitions:
+    def _resample(self, params: Array, data: Transitions, rng: np.random.Generator) -> Transitions:
         """New transitions like these, from the first observed state."""
         past = data.state[0].reshape(self._order, -1)[::-1]
         series = np.vstack([past, self._path(params, data.state[0], data.dt, rng)])

@@ -93,10 +93,7 @@ class LinearLocation(AffineProcess):
             errors.std(axis=0),
             order,
         )
-        return [
-            centre + tensors[0],
-            *(np.repeat(t, len(centre), axis=0) for t in tensors[1:]),
-        ]
+        return [centre + tensors[0], *(np.repeat(t, len(centre), axis=0) for t in tensors[1:])]
 
     def _starts(self, data: Transitions) -> list[Array]:
         design, outcome = self._design(data.state), data.outcome[:, 0]
@@ -138,9 +135,7 @@ class LinearLocation(AffineProcess):
         canonical = self.errors._canonical(law)
         if canonical is law or self._intercept is None:
             return params
-        return self._join(
-            coefficients, canonical, np.eye(len(coefficients))[self._intercept]
-        )
+        return self._join(coefficients, canonical, np.eye(len(coefficients))[self._intercept])
 
     def _undefined(self, on_bound: Collection[str]) -> dict[str, str]:
         return self.errors._undefined(on_bound)
@@ -170,14 +165,10 @@ class Regression(LinearLocation):
     def _design(self, state: Array) -> Array:
         return state
 
-    def _path(
-        self, params: Array, first: Array, steps: Array, rng: np.random.Generator
-    ) -> Array:
+    def _path(self, params: Array, first: Array, steps: Array, rng: np.random.Generator) -> Array:
         return self.errors._draw(self._split(params)[1], len(steps), rng)[:, None]
 
-    def _resample(
-        self, params: Array, data: Transitions, rng: np.random.Generator
-    ) -> Transitions:
+    def _resample(self, params: Array, data: Transitions, rng: np.random.Generator) -> Transitions:
         errors = self._path(params, data.state[0], data.dt, rng)
         return data._replace(outcome=self._centre(params, data.state) + errors)
 
@@ -220,9 +211,7 @@ class Autoregression(LinearLocation):
     def _design(self, state: Array) -> Array:
         return np.column_stack([np.ones(len(state)), state])
 
-    def _path(
-        self, params: Array, first: Array, steps: Array, rng: np.random.Generator
-    ) -> Array:
+    def _path(self, params: Array, first: Array, steps: Array, rng: np.random.Generator) -> Array:
         from scipy import signal
 
         coefficients, law = self._split(params)
@@ -232,9 +221,7 @@ class Autoregression(LinearLocation):
         return signal.lfilter([1.0], polynomial, shocks, zi=memory)[0][:, None]
 
     def _largest_root(self, params: Array) -> float:
-        return float(
-            np.abs(np.roots(np.r_[1.0, -params[1 : self.order + 1]])).max(initial=0)
-        )
+        return float(np.abs(np.roots(np.r_[1.0, -params[1 : self.order + 1]])).max(initial=0))
 
     def _first_state(self, params: Array, rng: np.random.Generator) -> Array:
         root = self._largest_root(params)

@@ -14,18 +14,27 @@ class _EulerStep:
     """One sampling interval, for many states at once."""
 
     def __init__(
-        self, drift: Callable[..., Any], diffusion: Callable[..., Any], dt: float, substeps: int, lower: Any
+        self,
+        drift: Callable[..., Any],
+        diffusion: Callable[..., Any],
+        dt: float,
+        substeps: int,
+        lower: Any,
     ) -> None:
         self._drift, self._diffusion = drift, diffusion
         self._piece, self._substeps = dt / substeps, substeps
-        self._lower = np.array([-np.inf if v is None else v for v in np.ravel(np.array(lower, object))], float)
+        self._lower = np.array(
+            [-np.inf if v is None else v for v in np.ravel(np.array(lower, object))], float
+        )
 
     def __call__(self, params: Array, state: Array, rng: np.random.Generator) -> Array:
         for _ in range(self._substeps):
             inside = np.maximum(state, self._lower)
             size = np.asarray(self._diffusion(params, inside))
             if state.ndim == 2 and size.ndim == 3:
-                noise = np.einsum("tij,tj->ti", size, rng.standard_normal((len(state), size.shape[2])))
+                noise = np.einsum(
+                    "tij,tj->ti", size, rng.standard_normal((len(state), size.shape[2]))
+                )
             else:
                 noise = size * rng.standard_normal(state.shape)
             state = state + self._drift(params, inside) * self._piece + noise * self._piece**0.5
@@ -43,7 +52,9 @@ class _PathEquation(PathSimulator):
     _saved_as = "sde_simulator"
     _label = "SDE, by path simulation"
 
-    def _side_by_side(self, params: Array, count: int, length: int, rng: np.random.Generator) -> Array:
+    def _side_by_side(
+        self, params: Array, count: int, length: int, rng: np.random.Generator
+    ) -> Array:
         state = drop_single_column(np.tile(self._saved_arguments["initial"], (count, 1)))
         rows = []
         for _ in range(self._burn + length):
@@ -121,7 +132,7 @@ def sde_simulator(
     """
     checks.check_function("drift", drift)
     checks.check_function("diffusion", diffusion)
-    dt, substeps = checks.positive_number("dt", dt), checks.whole_number("substeps", substeps)
+    dt, substeps = (checks.positive_number("dt", dt), checks.whole_number("substeps", substeps))
     step = _EulerStep(drift, diffusion, dt, substeps, lower)
     family: _ConditionalEquation | _PathEquation
     if observed is None:

@@ -15,8 +15,13 @@ from sm_cgmm.families.stationary import Stationary
 class Simulator(UserFamily):
     """A family whose characteristic function is an average over simulated values."""
 
-    def __init__(self, parameters: Any, bounds: Any, multiple: int, rng: Seed, **given: Any) -> None:
-        self._multiple, self._seed = checks.whole_number("multiple", multiple), checks.as_seed(rng)
+    def __init__(
+        self, parameters: Any, bounds: Any, multiple: int, rng: Seed, **given: Any
+    ) -> None:
+        self._multiple, self._seed = (
+            checks.whole_number("multiple", multiple),
+            checks.as_seed(rng),
+        )
         super().__init__(parameters, bounds, multiple=multiple, rng=self._seed, **given)
 
     def _starts(self, data: Any) -> list[Array]:
@@ -66,7 +71,9 @@ class ConditionalSimulator(Simulator, Process):
         checks.check_function("step", step)
         self._order = checks.whole_number("order", order)
         self._initial = None if initial is None else np.array(initial, dtype=float, ndmin=1)
-        super().__init__(parameters, bounds, multiple, rng, step=step, order=order, initial=self._initial)
+        super().__init__(
+            parameters, bounds, multiple, rng, step=step, order=order, initial=self._initial
+        )
 
     def _advance(self, params: Array, state: Array, rng: np.random.Generator) -> Any:
         return self._call("step", params, params.copy(), drop_single_column(state).copy(), rng)

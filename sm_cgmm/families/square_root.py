@@ -42,15 +42,13 @@ class NoncentralGamma(AffineProcess):
         slope, shape, scale = self._law(params, data.dt)
         carried = slope * data.state[:, 0]
         return [
-            (
-                math.factorial(k - 1) * scale ** (k - 1) * (shape * scale + k * carried)
-            ).reshape(-1, *[1] * k)
+            (math.factorial(k - 1) * scale ** (k - 1) * (shape * scale + k * carried)).reshape(
+                -1, *[1] * k
+            )
             for k in range(1, order + 1)
         ]
 
-    def _path(
-        self, params: Array, first: Array, steps: Array, rng: np.random.Generator
-    ) -> Array:
+    def _path(self, params: Array, first: Array, steps: Array, rng: np.random.Generator) -> Array:
         slope, shape, scale = self._law(params, steps)
         halves, rates = (
             np.broadcast_to(v, steps.shape).tolist() for v in (scale / 2, 2 * slope / scale)

@@ -32,9 +32,7 @@ def _shift_location(params: Array, sign: int) -> Array:
     return np.array([index, skew, loc + sign * _s0_less_s1(index, skew, scale), scale])
 
 
-def standard_stable(
-    index: float, skew: float, nobs: int, rng: np.random.Generator
-) -> Array:
+def standard_stable(index: float, skew: float, nobs: int, rng: np.random.Generator) -> Array:
     """Draws in S1 with unit scale, by the method of Chambers, Mallows and Stuck (1976)."""
     angle, waiting = np.pi * (rng.random(nobs) - 0.5), rng.standard_exponential(nobs)
     if index == 1:
@@ -120,9 +118,7 @@ class Stable(Law):
     def _chart(self, data: Array) -> Chart | None:
         if self.parameterization == "S0":
             return None
-        return Chart(
-            lambda p: _shift_location(p, 1), lambda p: _shift_location(p, -1), (2,)
-        )
+        return Chart(lambda p: _shift_location(p, 1), lambda p: _shift_location(p, -1), (2,))
 
     def _canonical(self, params: Array) -> Array:
         return params * [1, 0, 1, 1] + 0.0 if params[0] == 2 else params

@@ -14,6 +14,10 @@ class Stationary(Family):
 
     #: What the data should be, if prices or levels would be a mistake.
     _expects: str | None = None
+    #: Long memory leaves too few independent stretches to estimate the optimal operator.
+    _short_memory = False
+    #: Whether two moments say everything, so that only low frequencies are of use.
+    _gaussian = False
 
     @property
     def _default_lags(self) -> int:

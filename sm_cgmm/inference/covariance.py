@@ -66,9 +66,7 @@ class Linearization:
                 "errors. Give bounds that keep the parameters where the model is defined."
             )
         self.on_bound = space.on_bound(estimate.point)
-        self.root = (
-            np.eye(moments.size) if estimate.weights is None else estimate.weights.root
-        )
+        self.root = np.eye(moments.size) if estimate.weights is None else estimate.weights.root
         self.projection = self._project(self.root)
         if covariance is None and estimate.weights is None:
             covariance = estimate.operator
@@ -79,9 +77,7 @@ class Linearization:
 
     def _project(self, root: Array) -> Projection:
         tol = 1e-11 if self.estimate.moments.linear else 1e-7
-        return Projection.of(
-            root @ self.jacobian, self.estimate.space.scale, self.on_bound, tol
-        )
+        return Projection.of(root @ self.jacobian, self.estimate.space.scale, self.on_bound, tol)
 
     @cached_property
     def feature_covariance(self) -> Array:
@@ -105,8 +101,7 @@ class Linearization:
         if self.estimate.weights is None:
             return False
         return (
-            self.dependence is None
-            or self.dependence.kind == self.estimate.operator.kind == "cov"
+            self.dependence is None or self.dependence.kind == self.estimate.operator.kind == "cov"
         )
 
     def weighted_covariance(self, weights: Weights | None) -> Array:

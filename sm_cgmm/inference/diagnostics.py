@@ -18,7 +18,7 @@ def _parameter_notes(linear: Linearization, names: list[str]) -> tuple[Array, li
     errors = np.sqrt(np.diag(linear.covariance).clip(0))
     on_bound = np.zeros(len(params), dtype=bool)
     on_bound[space.free] = linear.on_bound
-    withheld = ~space.embedding.any(axis=1)
+    withheld = space.held
     reasons = moments.undefined([n for n, hit in zip(moments.names, on_bound) if hit])
     texts = []
     for index in np.flatnonzero(~withheld):
@@ -27,9 +27,7 @@ def _parameter_notes(linear: Linearization, names: list[str]) -> tuple[Array, li
         nearest = min(value - parameter.lower, parameter.upper - value)
         problems = []
         if on_bound[index]:
-            bound = (
-                parameter.lower if value - parameter.lower <= nearest else parameter.upper
-            )
+            bound = parameter.lower if value - parameter.lower <= nearest else parameter.upper
             problems.append(f"is on the boundary of its range, at {bound:g}")
         if parameter.name in reasons:
             problems.append(f"is not identified ({reasons[parameter.name]})")
@@ -99,7 +97,5 @@ def diagnose(linear: Linearization, names: list[str]) -> tuple[Array, list[Note]
         notes.insert(0, Note(text, ConvergenceWarning))
     notes += _sample_notes(linear)
     errors = np.sqrt(np.diag(covariance).clip(0))
-    notes += estimate.moments.remarks(
-        estimate.space, estimate.point, errors, estimate.weights
-    )
+    notes += estimate.moments.remarks(estimate.space, estimate.point, errors, estimate.weights)
     return covariance, notes

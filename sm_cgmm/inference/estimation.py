@@ -75,10 +75,7 @@ def quadratic_minimizer(moments: Moments, weights: Weights | None) -> Minimizer:
     def minimizer(space: Space, point: Array, stopping: Stopping) -> Solution:
         if moments.linear and len(point):
             origin = np.zeros(len(point))
-            offset, matrix = (
-                moments.mean(space.params(origin)),
-                moments.jacobian(space, point),
-            )
+            offset, matrix = (moments.mean(space.params(origin)), moments.jacobian(space, point))
             if root is not None:
                 offset, matrix = root @ offset, root @ matrix
             found = solvers.linear_least_squares(offset, matrix, space)
@@ -105,9 +102,7 @@ def _inside(space: Space, point: Array) -> Array:
     nearest = np.clip(point, space.lower, space.upper)
     width = space.upper - space.lower
     inward = 0.1 * np.where(np.isfinite(width), width, np.abs(nearest) + (nearest == 0))
-    return np.where(
-        outside, nearest + np.where(point <= space.lower, inward, -inward), point
-    )
+    return np.where(outside, nearest + np.where(point <= space.lower, inward, -inward), point)
 
 
 def calibrated(moments: Moments, space: Space, point: Array) -> Space:
@@ -126,24 +121,24 @@ def calibrated(moments: Moments, space: Space, point: Array) -> Space:
 
 
 def starting_points(moments: Moments, options: Options) -> list[tuple[Space, Array]]:
-    """The user's start or the model's own, each with its calibrated space."""
+    """The user's start or the model's own, each with the space to move in."""
     space = Space.of(moments.parameters, moments.chart, options.restrictions)
     starts = moments.starts()
     if options.start is not None:
         starts = [np.where(np.isnan(options.start), starts[0], options.start)]
-    points = [_inside(space, space.point(start)) for start in starts]
-    return [(calibrated(moments, space, point), point) for point in points]
+    return [(space, _inside(space, space.point(start))) for start in starts]
 
 
-def first_step(
-    moments: Moments, options: Options, warm: Estimate | None = None
-) -> Estimate:
+def first_step(moments: Moments, options: Options, warm: Estimate | None = None) -> Estimate:
     """The estimate with identity weights; `warm` lends its point and scales."""
     stopping = options.stopping
     if options.rounds > 1 or options.method != "cgmm":
         stopping = replace(stopping, tol=max(stopping.tol, _FIRST_STEP_TOL))
     minimizer = quadratic_minimizer(moments, None)
-    starts = [(warm.space, warm.point)] if warm else starting_points(moments, options)
+    if warm is None:
+        starts = [(calibrated(moments, *at), at[1]) for at in starting_points(moments, options)]
+    else:
+        starts = [(warm.space, warm.point)]
     tries = [(minimizer(space, point, stopping), space, point) for space, point in starts]
     found, space, start = min(tries, key=lambda attempt: attempt[0].value)
     iterations = found.iterations
@@ -273,6 +268,4 @@ def cgmm(moments: Moments, options: Options, warm: Estimate | None = None) -> Es
         return weighted_step(before, weights, options.stopping)
 
     weights, operator = first_weights(estimate, options)
-    return iterate(
-        step(replace(estimate, operator=operator), weights), options.rounds, step
-    )
+    return iterate(step(replace(estimate, operator=operator), weights), options.rounds, step)

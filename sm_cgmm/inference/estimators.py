@@ -5,6 +5,7 @@ import numpy as np
 from sm_cgmm.inference.estimation import Estimate, cgmm, in_canonical_form
 from sm_cgmm.inference.gel import gel
 from sm_cgmm.inference.options import Options
+from sm_cgmm.inference.roots import root
 from sm_cgmm.moments.base import Moments
 
 
@@ -12,5 +13,5 @@ def estimate(moments: Moments, options: Options, warm: Estimate | None = None) -
     """The estimate that `options` ask for; `warm` is one on similar data to start from."""
     # A search may try values at which the moments overflow, and then steps back.
     with np.errstate(all="ignore"):
-        method = cgmm if options.method == "cgmm" else gel
+        method = {"cgmm": cgmm, "root": root}.get(options.method, gel)
         return in_canonical_form(method(moments, options, warm))

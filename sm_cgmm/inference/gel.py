@@ -12,12 +12,7 @@ from sm_cgmm.core.notes import Note
 from sm_cgmm.core.regularization import Weights
 from sm_cgmm.inference import estimation
 from sm_cgmm.inference.estimation import Estimate
-from sm_cgmm.inference.gel_criteria import (
-    ContinuousUpdating,
-    Criterion,
-    GaussNewton,
-    Taylor,
-)
+from sm_cgmm.inference.gel_criteria import ContinuousUpdating, Criterion, GaussNewton, Taylor
 from sm_cgmm.inference.options import Options
 from sm_cgmm.moments.base import Moments
 

@@ -24,16 +24,10 @@ class Criterion(ABC):
 
     def __init__(self, start: Estimate, divergence: Divergence) -> None:
         assert start.weights is not None
-        self.moments, self.operator, self.weights = (
-            start.moments,
-            start.operator,
-            start.weights,
-        )
+        self.moments, self.operator, self.weights = (start.moments, start.operator, start.weights)
         self.divergence, self._form = divergence, start.weights
         moments = self.moments
-        self.smoother = Smoother(
-            self.operator, moments.nobs, moments.dates, moments.inflation
-        )
+        self.smoother = Smoother(self.operator, moments.nobs, moments.dates, moments.inflation)
         #: Turns the mean of ρ into a statistic on the scale of n g'Wg.
         self.factor = 2 * moments.nobs / self.smoother.gain**2
 
@@ -64,9 +58,7 @@ class Criterion(ABC):
     def through_weights(self, weights: Weights, left: Array, right: Array) -> Differential:
         """A function with the gradient of left'W(θ) right, through the operator alone."""
         axes = weights.spectrum.vectors
-        effect = (
-            axes @ (weights.sensitivity() * np.outer(left @ axes, right @ axes)) @ axes.T
-        )
+        effect = axes @ (weights.sensitivity() * np.outer(left @ axes, right @ axes)) @ axes.T
         return lambda params: float(
             np.vdot(effect, operator_matrix(self.moments, params, self.operator))
         )
@@ -86,9 +78,7 @@ class Criterion(ABC):
         stopping = moments.stopping(stopping)
         return solvers.minimize(
             lambda point: self.value(space.params(point)),
-            lambda point: space.derivative(
-                self.differential(space.params(point)), point, step
-            ),
+            lambda point: space.derivative(self.differential(space.params(point)), point, step),
             np.sqrt(moments.nobs) * self._form.root @ jacobian,
             point,
             space,
@@ -117,17 +107,13 @@ class ContinuousUpdating(_Updated):
         weights = self.current(params)
         if weights is None:
             return np.inf
-        return self.moments.nobs * float(
-            np.sum((weights.root @ self.moments.mean(params)) ** 2)
-        )
+        return self.moments.nobs * float(np.sum((weights.root @ self.moments.mean(params)) ** 2))
 
     def differential(self, params: Array) -> Differential:
         weights, mean = self.current(params), self.moments.mean(params)
         assert weights is not None
         direction, indirect = weights.apply(mean), self.through_weights(weights, mean, mean)
-        return lambda p: (
-            self.moments.nobs * (2 * direction @ self.moments.mean(p) + indirect(p))
-        )
+        return lambda p: self.moments.nobs * (2 * direction @ self.moments.mean(p) + indirect(p))
 
     def tilt(self, params: Array) -> Tilt | None:
         weights = self.current(params)

@@ -28,3 +28,4 @@ class Options:
     stopping: Stopping = Stopping()
     solver: str = "gauss-newton"
     continuous: bool = False
+    order: int = 4

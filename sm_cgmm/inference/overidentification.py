@@ -55,9 +55,7 @@ class HypothesisTest:
         )
 
 
-def weighted_chi2(
-    name: str, statistic: float, weights: Array, null: str = _NULL
-) -> HypothesisTest:
+def weighted_chi2(name: str, statistic: float, weights: Array, null: str = _NULL) -> HypothesisTest:
     """A statistic against Σ w χ²₁."""
     if not len(weights):
         return HypothesisTest(name, float(statistic), np.nan, 0.0, "none", null, _EXACT)
@@ -66,21 +64,15 @@ def weighted_chi2(
     else:
         df = float(weights.sum())
         law = f"weighted chi2, {df:.2f} effective degrees of freedom"
-    return HypothesisTest(
-        name, float(statistic), upper_tail(statistic, weights), df, law, null
-    )
+    return HypothesisTest(name, float(statistic), upper_tail(statistic, weights), df, law, null)
 
 
-def _standardized(
-    name: str, statistic: float, covariance: Array, df: float
-) -> HypothesisTest:
+def _standardized(name: str, statistic: float, covariance: Array, df: float) -> HypothesisTest:
     """The papers' normal approximation, which ignores that θ was estimated."""
     if df == 0:
         return HypothesisTest(name, np.nan, np.nan, 0.0, "none", reason=_EXACT)
     score = float((statistic - np.trace(covariance)) / np.sqrt(2 * np.sum(covariance**2)))
-    return HypothesisTest(
-        name, score, float(special.ndtr(-score)), df, "N(0, 1), upper tail"
-    )
+    return HypothesisTest(name, score, float(special.ndtr(-score)), df, "N(0, 1), upper tail")
 
 
 def criterion(estimate: Estimate) -> float:
@@ -106,9 +98,7 @@ def overidentification_tests(linear: Linearization) -> dict[str, HypothesisTest]
     chi2 = weighted_chi2("Weighted chi-square test", statistic, weights)
     whole = covariance * np.outer(to_plain, to_plain)
     tests = {
-        "carrasco-florens": _standardized(
-            "Carrasco-Florens test", statistic, whole, chi2.df
-        ),
+        "carrasco-florens": _standardized("Carrasco-Florens test", statistic, whole, chi2.df),
         "weighted-chi2": chi2,
     }
     if estimate.multiplier is not None:
@@ -117,10 +107,12 @@ def overidentification_tests(linear: Linearization) -> dict[str, HypothesisTest]
         length = estimate.moments.nobs * float(estimate.multiplier @ estimate.multiplier)
         spread = whole * np.sqrt(np.outer(plain.inverse, plain.inverse))
         tests["lm"] = _standardized("Lagrange multiplier test", length, spread, chi2.df)
-        weights = linear.residual_eigenvalues(
-            to_plain * np.sqrt(2 - plain.shares), covariance
-        )
-        tests["lr"] = weighted_chi2(
-            "Likelihood-ratio test", estimate.likelihood_ratio, weights
-        )
+        weights = linear.residual_eigenvalues(to_plain * np.sqrt(2 - plain.shares), covariance)
+        tests["lr"] = weighted_chi2("Likelihood-ratio test", estimate.likelihood_ratio, weights)
     return tests
+
+
+def no_tests() -> dict[str, HypothesisTest]:
+    """What stands for the tests when there is one equation for each parameter."""
+    test = weighted_chi2("Overidentification test", 0.0, np.empty(0))
+    return {"carrasco-florens": test, "weighted-chi2": test}

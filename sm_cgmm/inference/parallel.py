@@ -30,24 +30,18 @@ class Run:
     progress: bool | str
 
     @classmethod
-    def checked(
-        cls, nrep: int, rng: Seed, n_jobs: int | None, progress: bool | str
-    ) -> "Run":
+    def checked(cls, nrep: int, rng: Seed, n_jobs: int | None, progress: bool | str) -> "Run":
         if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
             raise ValueError(
                 f"n_jobs must be a number of workers, or -1 for every core; got {n_jobs!r}."
             )
         if not isinstance(progress, bool) and progress != "auto":
             raise ValueError(f"progress must be True, False or 'auto'; got {progress!r}.")
-        return cls(
-            checks.whole_number("nrep", nrep, 2), checks.as_seed(rng), n_jobs, progress
-        )
+        return cls(checks.whole_number("nrep", nrep, 2), checks.as_seed(rng), n_jobs, progress)
 
     def generator(self, replication: int) -> np.random.Generator:
         """Each replication has its own stream, whichever worker runs it."""
-        return np.random.default_rng(
-            np.random.SeedSequence(self.seed, spawn_key=[replication])
-        )
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=[replication]))
 
 
 def _run_batch(task: Task | bytes, run: Run, batch: range) -> list[Any]:
@@ -89,10 +83,7 @@ def replicate(task: Task, run: Run, label: str) -> list[Any]:
     """The outcomes of `task` in each replication, in order."""
     outcomes: list[Any] = []
     # Closing the generator on an interrupt is what makes joblib stop its workers.
-    with (
-        _progress_bar(run, label) as bar,
-        contextlib.closing(_batches(task, run)) as batches,
-    ):  # type: ignore[type-var]
+    with _progress_bar(run, label) as bar, contextlib.closing(_batches(task, run)) as batches:  # type: ignore[type-var]
         for batch in batches:
             outcomes += batch
             if bar is not None:

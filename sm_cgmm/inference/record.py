@@ -10,7 +10,7 @@ from sm_cgmm.core.regularization import Spectrum
 from sm_cgmm.inference.covariance import Linearization
 from sm_cgmm.inference.diagnostics import diagnose
 from sm_cgmm.inference.options import Options
-from sm_cgmm.inference.overidentification import HypothesisTest, overidentification_tests
+from sm_cgmm.inference.overidentification import HypothesisTest, no_tests, overidentification_tests
 
 _COV_TYPES = {"model": "sandwich", "cov": "sandwich", "hac": "HAC", "cluster": "cluster"}
 
@@ -58,11 +58,7 @@ def _method(options: Options, rounds: int) -> str:
 
 
 def make_record(
-    estimator: str,
-    linear: Linearization,
-    options: Options,
-    names: list[str],
-    before: list[Note],
+    estimator: str, linear: Linearization, options: Options, names: list[str], before: list[Note]
 ) -> tuple[Record, list[Note]]:
     """The record of an estimate, and its notes; `before` are those on the data."""
     estimate, dependence = linear.estimate, linear.dependence
@@ -76,10 +72,7 @@ def make_record(
         how = {"tikhonov": "Tikhonov", "cutoff": "spectral cut-off"}[weights.regularization]
         lines.append(("Operator", estimate.operator.describe()))
         lines.append(
-            (
-                "Regularisation",
-                f"{how}, relative alpha {relative:.3g}" if relative else "none",
-            )
+            ("Regularisation", f"{how}, relative alpha {relative:.3g}" if relative else "none")
         )
         extra = {
             "alpha": float(weights.alpha),
@@ -90,12 +83,8 @@ def make_record(
     elif options.method == "cgmm":
         values = Spectrum.of(linear.feature_covariance).values
         lines.append(("Operator", "identity weights"))
-        extra = {
-            "eigenvalues": values,
-            "effective_moments": values.sum() ** 2 / (values @ values),
-        }
-    if options.method != "root":
-        extra["tests"] = overidentification_tests(linear)
+        extra = {"eigenvalues": values, "effective_moments": values.sum() ** 2 / (values @ values)}
+    extra["tests"] = no_tests() if options.method == "root" else overidentification_tests(linear)
     if options.method in ("el", "et"):
         extra["llf"] = float(-moments.nobs * np.log(moments.nobs) - estimate.value / 2)
     cov_type = described = "matrix" if dependence is None else _COV_TYPES[dependence.kind]
@@ -108,7 +97,7 @@ def make_record(
         method=_method(options, estimate.rounds),
         params=linear.params.copy(),
         covariance=covariance,
-        fixed=(~estimate.space.embedding.any(axis=1)).tolist(),
+        fixed=estimate.space.held.tolist(),
         nobs=moments.nobs,
         converged=estimate.failure is None,
         iterations=estimate.iterations,

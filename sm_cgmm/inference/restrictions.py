@@ -21,10 +21,7 @@ class Profile:
 
     def __init__(self, linear: Linearization, options: Options) -> None:
         self.linear, self.options, self.estimate = linear, options, linear.estimate
-        nobs, scores = (
-            self.estimate.moments.nobs,
-            linear.derivative @ linear.projection.inverse,
-        )
+        nobs, scores = (self.estimate.moments.nobs, linear.derivative @ linear.projection.inverse)
         self._inverse_hessian = scores @ scores.T / nobs
         self._covariance = (
             scores @ linear.weighted_covariance(self.estimate.weights) @ scores.T / nobs

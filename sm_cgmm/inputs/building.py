@@ -5,7 +5,7 @@ from collections import Counter
 from sm_cgmm.core.notes import Note
 from sm_cgmm.inputs import dates
 from sm_cgmm.inputs.equation_models import conditional_moments, continuum_moments
-from sm_cgmm.inputs.family_models import family_moments
+from sm_cgmm.inputs.family_models import family_moments, score_moments
 from sm_cgmm.inputs.specification import Specification
 from sm_cgmm.moments.base import Moments
 
@@ -16,8 +16,8 @@ def refuse_repeated(names: list[str]) -> None:
             raise ValueError(f"{count} parameters are named {name!r}. Rename the column.")
 
 
-def build_moments(spec: Specification) -> tuple[Moments, list[Note]]:
-    """The moments, and what the user should know about the data."""
+def build_moments(spec: Specification, scores: bool = False) -> tuple[Moments, list[Note]]:
+    """The moments, or the `scores` of C-AMLE, and what the user should know about the data."""
     sample = spec.data
     notes: list[Note] = []
     if len(sample.kept) < 3:
@@ -27,8 +27,8 @@ def build_moments(spec: Specification) -> tuple[Moments, list[Note]]:
         )
     if sample.uses_lags:
         notes += dates.spacing_notes(dates.check_order(sample, "lag()"), None)
-    if spec.family is not None:
-        moments, more = family_moments(spec)
+    if scores or spec.family is not None:
+        moments, more = (score_moments if scores else family_moments)(spec)
         notes += more
     elif spec.moments is not None:
         moments = continuum_moments(spec)

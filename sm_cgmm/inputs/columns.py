@@ -74,9 +74,7 @@ def refuse_numbers_as_text(column: pd.Series, name: str) -> None:
     numeric = [text for text in texts if _NUMBER.fullmatch(text)]
     if not numeric or 2 * len(numeric) < len(texts):
         return
-    unreadable = [
-        t for t, v in zip(texts, pd.to_numeric(texts, errors="coerce")) if np.isnan(v)
-    ]
+    unreadable = [t for t, v in zip(texts, pd.to_numeric(texts, errors="coerce")) if np.isnan(v)]
     odd = next((text for text in unreadable if text in numeric), None)
     if odd is not None and "%" in odd:
         remedy = f"Convert it with data[{name!r}].str.strip('% ').astype(float)."
@@ -139,14 +137,12 @@ def as_block(data: Any, argument: str, stem: str) -> tuple[Block, pd.Index | Non
 
 
 def _default_names(stem: str, count: int) -> list[str]:
-    return (
-        [stem] if count == 1 and stem == "y" else [f"{stem}{j + 1}" for j in range(count)]
-    )
+    return [stem] if count == 1 and stem == "y" else [f"{stem}{j + 1}" for j in range(count)]
 
 
 def _array_values(data: Any, argument: str) -> Array:
     if np.ma.isMaskedArray(data):
-        data = data.astype(float).filled(np.nan)
+        data = np.ma.filled(data.astype(float), np.nan)
     try:
         values = np.asarray(data)
     except ValueError:

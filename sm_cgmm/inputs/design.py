@@ -128,9 +128,7 @@ def design_state(info: patsy.DesignInfo) -> dict[str, Any]:
     return {"names": list(info.column_names), "factors": factors, "terms": terms}
 
 
-def restore_design(
-    state: Mapping[str, Any], namespace: Mapping[str, Any]
-) -> patsy.DesignInfo:
+def restore_design(state: Mapping[str, Any], namespace: Mapping[str, Any]) -> patsy.DesignInfo:
     """The design that `design_state` describes."""
     factors = {label: _Factor(label, f["code"]) for label, f in state["factors"].items()}
     infos = {}
@@ -149,10 +147,7 @@ def restore_design(
             [
                 patsy.SubtermInfo(
                     [factors[label] for label in part["factors"]],
-                    {
-                        factors[k]: patsy.ContrastMatrix(*c)
-                        for k, c in part["contrasts"].items()
-                    },
+                    {factors[k]: patsy.ContrastMatrix(*c) for k, c in part["contrasts"].items()},
                     part["columns"],
                 )
                 for part in term["parts"]

@@ -33,7 +33,7 @@ def refuse_collinear(block: Block) -> None:
             "observations or fewer regressors."
         )
     norms = np.sqrt(np.einsum("ij,ij->j", block.values, block.values))
-    triangle = np.linalg.qr(block.values / np.where(norms == 0, 1, norms), mode="r")
+    triangle = np.asarray(np.linalg.qr(block.values / np.where(norms == 0, 1, norms), mode="r"))
     for place in np.flatnonzero(np.abs(np.diag(triangle)) < 1e-10):
         name = block.names[place]
         if norms[place] == 0:
@@ -134,9 +134,7 @@ def conditional_moments(spec: Specification) -> Moments:
     if spec.measure is not None:
         lines.append(("Measure", repr(spec.measure)))
     instruments = basis._build(conditioning.values, spec.measure)
-    return ConditionalMoments(
-        equations, instruments, conditioning.values, lines, not endogenous
-    )
+    return ConditionalMoments(equations, instruments, conditioning.values, lines, not endogenous)
 
 
 def continuum_moments(spec: Specification) -> Moments:

@@ -17,9 +17,7 @@ class ColumnExtractor(ast.NodeTransformer):
     Those parts are computed once, as the columns of a matrix called `matrix`.
     """
 
-    def __init__(
-        self, variables: Variables, parameters: Sequence[str], matrix: str
-    ) -> None:
+    def __init__(self, variables: Variables, parameters: Sequence[str], matrix: str) -> None:
         self._variables, self._parameters, self._matrix = variables, set(parameters), matrix
         self.codes: list[str] = []
 
@@ -31,9 +29,7 @@ class ColumnExtractor(ast.NodeTransformer):
 
     def visit(self, node: ast.AST) -> Any:
         names = {inner.id for inner in ast.walk(node) if isinstance(inner, ast.Name)}
-        value = isinstance(
-            node, ast.Name | ast.Call | ast.BinOp | ast.UnaryOp | ast.Compare
-        )
+        value = isinstance(node, ast.Name | ast.Call | ast.BinOp | ast.UnaryOp | ast.Compare)
         if not value or names & self._parameters or not self._variables.used_by(node):
             return self.generic_visit(node)
         code = ast.unparse(node)
@@ -76,10 +72,7 @@ class Expressions:
     ) -> None:
         self._sides, self._parameters, self._namespace = sides, parameters, namespace
         self._compiled = {
-            code: compile(code, "<formula>", "eval")
-            for pair in sides
-            for code in pair
-            if code
+            code: compile(code, "<formula>", "eval") for pair in sides for code in pair if code
         }
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -87,14 +80,10 @@ class Expressions:
 
     def _value(self, code: str, params: Array, exog: Array) -> Array:
         scope = {**BUILT_IN, **self._namespace, **dict(zip(self._parameters, params))}
-        return np.broadcast_to(
-            eval(self._compiled[code], {**scope, "_exog": exog}), len(exog)
-        )
+        return np.broadcast_to(eval(self._compiled[code], {**scope, "_exog": exog}), len(exog))
 
     def right_side(self, params: Array, exog: Array) -> Array:
-        return np.column_stack(
-            [self._value(right, params, exog) for _, right in self._sides]
-        )
+        return np.column_stack([self._value(right, params, exog) for _, right in self._sides])
 
     def __call__(self, params: Array, endog: Array, exog: Array) -> Array:
         lefts = endog.reshape(len(exog), -1).copy()

@@ -25,6 +25,7 @@ from sm_cgmm.moments.base import Moments
 from sm_cgmm.moments.characteristic import IndependentMoments
 from sm_cgmm.moments.joint import JointMoments
 from sm_cgmm.moments.markov import MarkovMoments
+from sm_cgmm.moments.scores import ApproximateScores
 from sm_cgmm.moments.simulated import ConditionalSimulation, PathSimulation
 
 
@@ -79,9 +80,7 @@ def has_regressors(spec: Specification) -> bool:
     return isinstance(spec.family, Law) or exog.names != ["Intercept"]
 
 
-def conditional_model(
-    spec: Specification,
-) -> tuple[Process, Transitions, Array, list[Note]]:
+def conditional_model(spec: Specification) -> tuple[Process, Transitions, Array, list[Note]]:
     """A process or regression, its rows, their positions in the data, and notes."""
     family, sample = spec.family, spec.data
     assert family is not None
@@ -92,22 +91,26 @@ def conditional_model(
     outcome = sample.endog.values
     if outcome.shape[1] > 1:
         raise ValueError(
-            f"A regression with a family takes one response; got {sample.endog.names}."
+            f"A regression with a family, like CAMLE on independent draws, takes one response; got "
+            f"{sample.endog.names}. Fit a law in several dimensions by CGMM, without regressors."
         )
     exog = sample.exog or Block(np.empty((len(outcome), 0)), [])
     if exog.names:
         refuse_collinear(exog)
     data = Transitions(outcome, exog.values, np.ones(len(outcome)), np.zeros_like(outcome))
     ones = np.flatnonzero((exog.values == 1).all(axis=0))
-    return Regression(family, exog.names, int(ones[0]) if len(ones) else None), data, sample.kept, []
+    return (
+        Regression(family, exog.names, int(ones[0]) if len(ones) else None),
+        data,
+        sample.kept,
+        [],
+    )
 
 
 def check_family(spec: Specification) -> Family:
     family = spec.family
     assert family is not None
-    spec.refuse(
-        "a family, which has its own starting values (see start_params)", "parameters"
-    )
+    spec.refuse("a family, which has its own starting values (see start_params)", "parameters")
     spec.refuse("a family, whose errors are independent of the regressors", "instrument")
     check_columns(family, spec.data.endog)
     if has_regressors(spec) and not isinstance(family, Law):
@@ -133,6 +136,30 @@ def _conditional_moments(spec: Specification) -> tuple[Moments, list[Note]]:
     moments = kind(family, data, parameters, spec.measure, basis, not regression)
     moments.positions = positions
     return moments, notes
+
+
+def score_moments(spec: Specification) -> tuple[Moments, list[Note]]:
+    """The estimating equations of C-AMLE."""
+    if spec.family is None:
+        raise ValueError(
+            "CAMLE needs family=, such as families.CIR(dt=1/12). For moments alone use CGMM."
+        )
+    family, sample = check_family(spec), spec.data
+    if isinstance(family, Stationary):
+        raise ValueError(
+            f"{family._label} has a latent state, so it has no conditional cumulants. Use CGMM."
+        )
+    notes = []
+    if isinstance(family, Law):
+        family._check_moments(4)
+        if not has_regressors(spec):
+            check_support(family, sample, family._non_negative)
+            notes = level_notes(sample.endog, "independent draws")
+    process, data, positions, more = conditional_model(spec)
+    parameters = narrowed(process._parameters, spec.bounds)
+    moments = ApproximateScores(process, data, parameters, process is family)
+    moments.positions = positions
+    return moments, notes + more
 
 
 def _joint_moments(spec: Specification, family: Stationary) -> tuple[Moments, list[Note]]:

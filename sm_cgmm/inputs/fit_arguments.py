@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.dependence import KERNELS, Dependence
 from sm_cgmm.core.parameters import as_params
-from sm_cgmm.core.regularization import Relative
+from sm_cgmm.core.regularization import Relative, Spectrum
 from sm_cgmm.core.solvers import Stopping
+from sm_cgmm.inference.estimation import Estimate
 from sm_cgmm.inference.options import Options
 from sm_cgmm.inputs import dates
 from sm_cgmm.inputs.columns import from_polars
@@ -34,18 +36,8 @@ FIT_DEFAULTS: dict[str, Any] = {
     "disp": False,
 }
 ALPHA_RULES = ("bootstrap", "amse", "mse")
-_COV_TYPES = {
-    "matrix": "",
-    "sandwich": "cov",
-    "HC0": "cov",
-    "HAC": "hac",
-    "cluster": "cluster",
-}
-_KERNEL_ALIASES = {
-    "qs": "quadratic-spectral",
-    "newey-west": "bartlett",
-    "tukey": "tukey-hanning",
-}
+_COV_TYPES = {"matrix": "", "sandwich": "cov", "HC0": "cov", "HAC": "hac", "cluster": "cluster"}
+_KERNEL_ALIASES = {"qs": "quadratic-spectral", "newey-west": "bartlett", "tukey": "tukey-hanning"}
 _KEYS = {
     "": (),
     "model": (),
@@ -104,16 +96,11 @@ def _dependence(
         if "groups" not in keywords:
             raise ValueError(f"Clustering needs the labels: {argument}={{'groups': ...}}.")
         assert moments.positions is not None
-        return replace(
-            result, groups=group_codes(keywords["groups"], sample, moments.positions)
-        )
+        return replace(result, groups=group_codes(keywords["groups"], sample, moments.positions))
     if kind != "hac":
         return result
     dates.check_order(sample, "HAC")
-    lags = {keywords[key] for key in ("maxlag", "maxlags") if key in keywords} - {
-        None,
-        "auto",
-    }
+    lags = {keywords[key] for key in ("maxlag", "maxlags") if key in keywords} - {None, "auto"}
     if len(lags) > 1:
         raise ValueError(f"{argument} has both maxlag and maxlags. Give one of them.")
     maxlag = checks.whole_number("maxlag", lags.pop(), 0) if lags else None
@@ -130,9 +117,7 @@ def _operator_and_covariance(
     arguments: Mapping[str, Any], method: str, moments: Moments, sample: Sample
 ) -> tuple[Dependence, Dependence | None]:
     kind = checks.choose(
-        "weights_method",
-        arguments["weights_method"],
-        ("auto", "model", "cov", "hac", "cluster"),
+        "weights_method", arguments["weights_method"], ("auto", "model", "cov", "hac", "cluster")
     )
     wargs = _mapping("wargs", arguments["wargs"])
     if kind == "auto":
@@ -157,9 +142,7 @@ def _operator_and_covariance(
     operator = _dependence(kind, "wargs", wargs, moments, sample)
     cov_type = checks.choose("cov_type", arguments["cov_type"], _COV_TYPES)
     cov_kind, keywords = _COV_TYPES[cov_type], _mapping("cov_kwds", arguments["cov_kwds"])
-    if moments.overlap is not None and (
-        cov_kind == "cov" or not cov_kind and kind == "cov"
-    ):
+    if moments.overlap is not None and (cov_kind == "cov" or not cov_kind and kind == "cov"):
         # The model itself makes these rows correlated, so nothing but HAC is valid.
         cov_kind = "hac"
     if cov_kind == kind and not keywords.keys() - {"use_correction"}:
@@ -188,6 +171,27 @@ def as_alpha(given: Any, moments: Moments) -> float | Relative | None:
             "positive alpha, or finitely many moments: basis='linear' or a Discrete measure."
         )
     return float(given)
+
+
+def alpha_grid(given: Any, estimate: Estimate, spectrum: Spectrum) -> Array:
+    """Rising values of α over the largest eigenvalue squared; by default around the fit's."""
+    if estimate.weights is None:
+        raise ValueError("A one-step fit inverts no operator, so it has no alpha. Use maxiter=2.")
+    square = spectrum.values[0] ** 2
+    if given is not None:
+        values = list(given) if np.ndim(given) == 1 else []
+        if not values or any(isinstance(value, str) for value in values):
+            raise ValueError(f"alphas must be a list of numbers or Relative values; got {given!r}.")
+        return (
+            np.unique([spectrum.absolute(as_alpha(v, estimate.moments) or 0.0) for v in values])
+            / square
+        )
+    centre = estimate.weights.alpha / square or 1e-4
+    grid = centre * np.logspace(-3, 3, 13)
+    most = 1.0
+    if estimate.weights.regularization == "cutoff":
+        most = spectrum.values[: len(estimate.point)][-1] ** 2 / square / 3
+    return grid[grid <= max(most, centre)]
 
 
 def fixed_restrictions(
@@ -249,9 +253,7 @@ def _rounds(given: Any, method: str) -> tuple[int, bool]:
         return max(checks.whole_number("maxiter", given, 0), 1), False
     checks.choose("maxiter", given, ("cue",))
     if method == "cgmm":
-        raise ValueError(
-            "maxiter='cue' is the estimator sm_cgmm.CCUE here. Use that class."
-        )
+        raise ValueError("maxiter='cue' is the estimator sm_cgmm.CCUE here. Use that class.")
     return 2, True
 
 
@@ -284,9 +286,7 @@ def read_options(
     """The options for the estimator `method` from the arguments of its `fit`."""
     operator, covariance = _operator_and_covariance(arguments, method, moments, sample)
     restrictions = fixed_restrictions("fixed", arguments["fixed"], names, moments)
-    check_order_condition(
-        moments, len(names) - (len(restrictions[1]) if restrictions else 0)
-    )
+    check_order_condition(moments, len(names) - (len(restrictions[1]) if restrictions else 0))
     rounds, continuous = _rounds(arguments["maxiter"], method)
     alpha = arguments["alpha"]
     if rounds == 1 and method == "cgmm" and isinstance(alpha, str) and alpha in ALPHA_RULES:
@@ -309,20 +309,29 @@ def read_options(
     )
 
 
+def read_root_options(
+    arguments: Mapping[str, Any], names: Sequence[str], moments: Moments, sample: Sample
+) -> Options:
+    """The options of C-AMLE from the arguments of its `fit`."""
+    order = arguments["order"]
+    if not isinstance(order, Integral) or order not in (2, 3, 4):
+        raise ValueError(f"order must be 2 (Gaussian quasi-ML), 3 or 4; got {order!r}.")
+    options = read_options({**FIT_DEFAULTS, **arguments}, "root", names, moments, sample)
+    return replace(options, order=int(order))
+
+
 def plain_arguments(
     arguments: Mapping[str, Any], options: Options, names: Sequence[str]
 ) -> dict[str, Any]:
     """Copies of the arguments that give the same fit and hold nothing of the caller's."""
     result = {**arguments, "disp": False}
     for name in ("wargs", "cov_kwds", "fixed", "optim_args"):
-        result[name] = _mapping(name, arguments[name])
+        result[name] = _mapping(name, arguments.get(name))
     result["optim_args"].pop("disp", None)
     for name, dependence in (("wargs", options.operator), ("cov_kwds", options.covariance)):
         if dependence is not None and "groups" in result[name]:
             result[name]["groups"] = dependence.groups
     if options.start is not None:
         given = zip(names, options.start.tolist())
-        result["start_params"] = {
-            name: value for name, value in given if not np.isnan(value)
-        }
+        result["start_params"] = {name: value for name, value in given if not np.isnan(value)}
     return result

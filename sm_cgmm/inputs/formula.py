@@ -45,16 +45,12 @@ class Formula:
 
     @property
     def residual(self) -> Expressions | None:
-        return (
-            Expressions(self.sides, self.parameters, self.namespace) if self.sides else None
-        )
+        return Expressions(self.sides, self.parameters, self.namespace) if self.sides else None
 
     def regressors(self, data: Any) -> tuple[Array, Array, pd.Index]:
         """The regressors for the complete rows of new data, those rows, and all labels."""
         frame = as_frame(
-            data.to_frame().T.infer_objects()
-            if isinstance(data, pd.Series)
-            else _listed(data)
+            data.to_frame().T.infer_objects() if isinstance(data, pd.Series) else _listed(data)
         )
         variables = Variables(frame, self.namespace, self.parameters)
         for design in self.designs:
@@ -72,11 +68,7 @@ class Formula:
         right = "".join(right for _, right in self.sides)
         needed = [f"_exog[:, {j}]" in right for j in range(len(self.codes))]
         codes = [code if used else "0" for code, used in zip(self.codes, needed)]
-        return (
-            evaluate_columns(codes, variables, values, len(rows)).values,
-            rows,
-            frame.index,
-        )
+        return (evaluate_columns(codes, variables, values, len(rows)).values, rows, frame.index)
 
 
 def _listed(data: Any) -> Any:
@@ -131,9 +123,7 @@ class _Reader:
         for term in lists[0] if lists else []:
             for factor in term.factors:
                 if _names_in(factor.label) & set(self.formula.parameters):
-                    raise ValueError(
-                        f"The instrument {factor.label!r} has a parameter in it."
-                    )
+                    raise ValueError(f"The instrument {factor.label!r} has a parameter in it.")
         return lists[0] if lists else None
 
     def design(self, terms: list[patsy.Term]) -> tuple[patsy.DesignInfo, Block]:
@@ -148,9 +138,7 @@ class _Reader:
         if self.instrument_terms is None:
             return True
         listed = {t.factors[0].code for t in self.instrument_terms if len(t.factors) == 1}
-        plain = {
-            self.variables.labels[code] for code in listed if code in self.variables.labels
-        }
+        plain = {self.variables.labels[code] for code in listed if code in self.variables.labels}
         return all(
             code in listed
             or {self.variables.labels[v] for v in self.variables.used_by(code)} <= plain
@@ -173,15 +161,10 @@ class _LinearReader(_Reader):
                 )
 
     def _responses(self, terms: list[patsy.Term]) -> Block:
-        codes = [
-            " * ".join(f"({factor.code})" for factor in term.factors) for term in terms
-        ]
+        codes = [" * ".join(f"({factor.code})" for factor in term.factors) for term in terms]
         for code, term in zip(codes, terms):
             column = self.values.get(code[1:-1])
-            if (
-                isinstance(column, pd.Categorical)
-                and column.categories.dtype.kind not in "fiub"
-            ):
+            if isinstance(column, pd.Categorical) and column.categories.dtype.kind not in "fiub":
                 raise ValueError(
                     f"The response {term.name()!r} must hold numbers, but it has values "
                     f"such as {column[0]!r}. Code it as 0 and 1."
@@ -228,9 +211,7 @@ class _NonlinearReader(_Reader):
         for parts, right in zip(self.parts, rights):
             free = not _names_in(parts.left) & set(names)
             self.responses.append(self.variables.rewrite(parts.left) if free else "0")
-            self.formula.sides.append(
-                [None if free else extractor.extract(parts.left), right]
-            )
+            self.formula.sides.append([None if free else extractor.extract(parts.left), right])
         self.formula.codes = extractor.codes
 
     def blocks(self) -> tuple[Block, Block, Block | None]:
@@ -262,9 +243,7 @@ def read_formula(
 
     Rows outside the mask `subset` are left out after the lags are taken.
     """
-    reader = (_NonlinearReader if parameters else _LinearReader)(
-        text, frame, caller, parameters
-    )
+    reader = (_NonlinearReader if parameters else _LinearReader)(text, frame, caller, parameters)
     reader.find_variables()
     variables, calendar = reader.variables, calendar_of(frame)
     if not variables.values or not len(frame):
@@ -287,9 +266,7 @@ def read_formula(
         if block is not None:
             refuse_non_finite(block, kept, calendar)
     index = frame.index.copy()
-    sample = Sample(
-        endog, exog, instrument, kept, index, calendar, True, bool(variables.lags)
-    )
+    sample = Sample(endog, exog, instrument, kept, index, calendar, True, bool(variables.lags))
     return sample, reader.formula
 
 

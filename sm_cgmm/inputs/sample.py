@@ -49,9 +49,7 @@ def missing_rule(missing: str) -> str:
     return "raise" if rule == "none" else rule
 
 
-def complete_rows(
-    gaps: Iterable[tuple[str, Array]], missing: str, index: pd.Index
-) -> Array:
+def complete_rows(gaps: Iterable[tuple[str, Array]], missing: str, index: pd.Index) -> Array:
     """The positions of the rows in which no named column has a gap."""
     incomplete = np.zeros(len(index), dtype=bool)
     emptiest = ("", -1)
@@ -85,9 +83,7 @@ def refuse_non_finite(block: Block, kept: Array, index: pd.Index) -> None:
         )
 
 
-def check_same_index(
-    argument: str, index: pd.Index, expected: pd.Index, other: str
-) -> None:
+def check_same_index(argument: str, index: pd.Index, expected: pd.Index, other: str) -> None:
     if not index.equals(expected):
         raise ValueError(
             f"The index of {argument} differs from that of {other}, and rows are never "
@@ -111,8 +107,7 @@ def sample_from_arrays(arrays: Mapping[str, Any], missing: str) -> Sample:
         count, expected = len(blocks[argument].values), len(blocks["endog"].values)
         if count != expected:
             raise ValueError(
-                f"{argument} has {count} rows but endog has {expected}. Pass the same rows "
-                "in both."
+                f"{argument} has {count} rows but endog has {expected}. Pass the same rows in both."
             )
         if labels is None and argument == "exog":
             blocks[argument] = _with_named_constant(blocks[argument])
@@ -135,13 +130,7 @@ def sample_from_arrays(arrays: Mapping[str, Any], missing: str) -> Sample:
         labels = [f"{name} in {argument}" for name in block.names]
         refuse_non_finite(block._replace(names=labels), kept, index)
     return Sample(
-        blocks["endog"],
-        blocks.get("exog"),
-        blocks.get("instrument"),
-        kept,
-        index,
-        index,
-        labelled,
+        blocks["endog"], blocks.get("exog"), blocks.get("instrument"), kept, index, index, labelled
     )
 
 

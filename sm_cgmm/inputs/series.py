@@ -42,9 +42,7 @@ def transitions(sample: Sample, family: Process) -> tuple[Transitions, Array, li
     notes = check_calendar(sample, family, dt)
     ends = complete_runs(sample, order + 1, family._label)
     if max(family._integrated, default=0) >= len(sample.endog.names):
-        raise ValueError(
-            f"integrated={family._integrated} lists a column that endog lacks."
-        )
+        raise ValueError(f"integrated={family._integrated} lists a column that endog lacks.")
     if isinstance(dt, str):
         calendar = dates.as_dates(sample.calendar)
         if calendar is None:

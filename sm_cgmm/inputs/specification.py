@@ -11,16 +11,7 @@ from sm_cgmm.families.base import Family
 from sm_cgmm.inputs.formula import Formula
 from sm_cgmm.inputs.sample import Sample
 
-ARGUMENTS = (
-    "family",
-    "residual",
-    "moments",
-    "parameters",
-    "bounds",
-    "measure",
-    "basis",
-    "lags",
-)
+ARGUMENTS = ("family", "residual", "moments", "parameters", "bounds", "measure", "basis", "lags")
 
 
 @dataclass(frozen=True)
@@ -57,9 +48,7 @@ class Specification:
 
 def specify(sample: Sample, formula: Formula | None, **given: Any) -> Specification:
     """Check the types of the arguments and copy those that the caller could change."""
-    kinds = [
-        name for name in ("family", "residual", "moments") if given.get(name) is not None
-    ]
+    kinds = [name for name in ("family", "residual", "moments") if given.get(name) is not None]
     if len(kinds) > 1:
         raise ValueError(f"{' and '.join(kinds)} each define a model. Give one of them.")
     for name, kind, example in (

@@ -92,8 +92,7 @@ def to_plain(value: Any) -> Any:
     for home, module in _HOMES.items():
         if getattr(module, name, None) is type(value):
             arguments = getattr(value, "_arguments", None) or {
-                field.name: getattr(value, field.name)
-                for field in dataclasses.fields(value)
+                field.name: getattr(value, field.name) for field in dataclasses.fields(value)
             }
             return {_TAG: home, "name": name, "arguments": to_plain(arguments)}
     if callable(value):
@@ -136,10 +135,7 @@ def _index_state(index: pd.Index) -> dict[str, Any]:
     if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
         return {**state, "values": index.tz_convert(None).to_numpy(), "zone": str(index.tz)}
     values = index.to_numpy()
-    return {
-        **state,
-        "values": to_plain(values.tolist()) if values.dtype == object else values,
-    }
+    return {**state, "values": to_plain(values.tolist()) if values.dtype == object else values}
 
 
 def _restore_index(state: Mapping[str, Any]) -> pd.Index:
@@ -160,11 +156,7 @@ def _sample_state(sample: Sample) -> dict[str, Any]:
     state = dict(vars(sample))
     for name in ("endog", "exog", "instrument"):
         state[name] = state[name] and state[name]._asdict()
-    return {
-        **state,
-        "index": _index_state(sample.index),
-        "calendar": _index_state(sample.calendar),
-    }
+    return {**state, "index": _index_state(sample.index), "calendar": _index_state(sample.calendar)}
 
 
 def _restore_sample(state: Mapping[str, Any]) -> Sample:
@@ -192,9 +184,7 @@ def restore_specification(state: Mapping[str, Any]) -> Specification:
     formula = None
     if state["formula"] is not None:
         fields = from_plain(state["formula"])
-        fields["designs"] = [
-            restore_design(d, fields["namespace"]) for d in fields["designs"]
-        ]
+        fields["designs"] = [restore_design(d, fields["namespace"]) for d in fields["designs"]]
         formula = Formula(**fields)
     sample = state["sample"] and _restore_sample(state["sample"])
     return Specification(sample, formula, **from_plain(state["arguments"]))

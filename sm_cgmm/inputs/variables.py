@@ -44,16 +44,11 @@ class Variables(ast.NodeTransformer):
     """
 
     def __init__(
-        self,
-        frame: pd.DataFrame,
-        caller: Mapping[str, Any],
-        parameters: Collection[str] = (),
+        self, frame: pd.DataFrame, caller: Mapping[str, Any], parameters: Collection[str] = ()
     ) -> None:
         self._frame, self._caller, self._parameters = frame, caller, parameters
         # Python reads identifiers in this normal form, which splits or joins accents.
-        self._columns = {
-            unicodedata.normalize("NFKC", str(name)): name for name in frame.columns
-        }
+        self._columns = {unicodedata.normalize("NFKC", str(name)): name for name in frame.columns}
         self._as_category = False
         self.values: dict[str, pd.Series] = {}
         self.labels: dict[str, str] = {}
@@ -161,11 +156,7 @@ class Variables(ast.NodeTransformer):
     def _lag(self, node: ast.Call) -> ast.Name:
         label = ast.unparse(node)
         periods = [*node.args[1:], *(k.value for k in node.keywords if k.arg == "k")]
-        if (
-            not node.args
-            or len(periods) > 1
-            or len(periods) + 1 != len(node.args + node.keywords)
-        ):  # type: ignore
+        if not node.args or len(periods) > 1 or len(periods) + 1 != len(node.args + node.keywords):  # type: ignore
             raise ValueError(f"Write {label!r} as lag(x) or lag(x, k).")
         if {getattr(n, "id", None) for n in ast.walk(node)} & set(self._parameters):
             raise ValueError(
@@ -175,9 +166,7 @@ class Variables(ast.NodeTransformer):
         inner = Variables(self._frame, self._caller)
         inner._as_category = self._as_category
         code = inner.rewrite(ast.unparse(node.args[0]))
-        steps = (
-            inner.evaluate(inner.rewrite(ast.unparse(periods[0])), label) if periods else 1
-        )
+        steps = inner.evaluate(inner.rewrite(ast.unparse(periods[0])), label) if periods else 1
         steps = checks.whole_number(f"The k of {label}", steps)
         if code in inner.values:
             values = inner.values[code]
@@ -189,9 +178,7 @@ class Variables(ast.NodeTransformer):
                 raise ValueError(f"{label!r} must lag one column of the data.")
             absent = np.any([gap for _, gap in inner.gaps()], axis=0)
             # What the expression itself makes undefined is an error, not a gap.
-            values = pd.Series(
-                np.where(absent, np.nan, np.where(np.isnan(result), np.inf, result))
-            )
+            values = pd.Series(np.where(absent, np.nan, np.where(np.isnan(result), np.inf, result)))
         self.namespace.update(inner.namespace)
         name = self._register(label, values.shift(steps))
         self.lags.add(name.id)
@@ -221,15 +208,9 @@ class Variables(ast.NodeTransformer):
                 result[name] = columns.as_floats(values, self.labels[name])
         return result
 
-    def evaluate(
-        self, code: str, label: str, values: Mapping[str, Any] | None = None
-    ) -> Any:
+    def evaluate(self, code: str, label: str, values: Mapping[str, Any] | None = None) -> Any:
         """The value of rewritten code."""
-        scope = {
-            **BUILT_IN,
-            **self.namespace,
-            **(self.on_rows() if values is None else values),
-        }
+        scope = {**BUILT_IN, **self.namespace, **(self.on_rows() if values is None else values)}
         try:
             with np.errstate(all="ignore"):
                 return eval(code, scope)

@@ -29,12 +29,8 @@ class AffineMoments(MarkovMoments):
     def _exponents(self, params: Array) -> Array:
         """A at the average state, then B: shape (1 + p, groups, k)."""
         tau = self.frequencies.by_group(self.nodes.points)
-        constant, slope = self.family._exponent(
-            tau, params, self.frequencies.group_dt[:, None]
-        )
-        return np.concatenate(
-            [[constant + slope @ self._origin], np.moveaxis(slope, -1, 0)]
-        )
+        constant, slope = self.family._exponent(tau, params, self.frequencies.group_dt[:, None])
+        return np.concatenate([[constant + slope @ self._origin], np.moveaxis(slope, -1, 0)])
 
     def _by_row(self, terms: Array, rows: slice) -> Array:
         """A + B'state on these rows, for real or complex `terms`."""

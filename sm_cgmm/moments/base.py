@@ -37,9 +37,11 @@ class Moments(ABC):
     linear = False
     has_model_operator = False
     can_simulate = False
+    #: Whether the features are instruments times errors, whose signs can be flipped.
+    residual_based = False
     #: Whether the order of the rows matters to the model.
     time_series = False
-    #: If the model itself makes the rows correlated, the least lag that HAC must span.
+    #: If the model itself makes the rows correlated, by how many dates they overlap.
     overlap: int | None = None
     default_operator = "cov"
     default_kernel = "bartlett"
@@ -100,9 +102,7 @@ class Moments(ABC):
         if self.depths is None:
             return row_products(self.instruments[rows], residuals[rows])
         columns = zip(self.instruments[rows].T, self.depths)
-        return np.hstack(
-            [column[:, None] * residuals[rows, :depth] for column, depth in columns]
-        )
+        return np.hstack([column[:, None] * residuals[rows, :depth] for column, depth in columns])
 
     def average(self, residuals: Array) -> Array:
         """The mean of the features, given the residuals."""
@@ -213,9 +213,7 @@ class Moments(ABC):
 
     def refined(self) -> "Moments":
         """A copy with twice as many quadrature nodes."""
-        raise ValueError(
-            "These moments use no quadrature nodes, so there are none to double."
-        )
+        raise ValueError("These moments use no quadrature nodes, so there are none to double.")
 
     def canonical(self, params: Array) -> Array:
         return params

@@ -153,11 +153,7 @@ class UnconditionalMoments(FamilyMoments):
         total = np.zeros((self.width, self.width))
         for rows in row_blocks(self.nobs, self.width):
             small = rows.stop - rows.start == self.nobs
-            waves = (
-                self._waves
-                if small
-                else fourier.wave_features(self.values[rows], self.nodes)
-            )
+            waves = self._waves if small else fourier.wave_features(self.values[rows], self.nodes)
             block = waves - self._empirical
             total += block.T @ block
         mean = self.mean(params)
@@ -192,11 +188,7 @@ class IndependentMoments(UnconditionalMoments):
     default_operator = "model"
 
     def __init__(
-        self,
-        family: Law,
-        values: Array,
-        parameters: tuple[Parameter, ...],
-        measure: Measure | None,
+        self, family: Law, values: Array, parameters: tuple[Parameter, ...], measure: Measure | None
     ) -> None:
         super().__init__(family, parameters, measure)
         self.load(values)

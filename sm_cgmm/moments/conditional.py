@@ -77,6 +77,7 @@ class ConditionalMoments(EquationMoments):
     """The residuals times every instrument that a basis makes of the conditioning set."""
 
     instruments: Array
+    residual_based = True
 
     def __init__(
         self,
@@ -182,9 +183,7 @@ class ConditionalMoments(EquationMoments):
         variances = np.zeros(self.instruments.shape[1])
         for rows in row_blocks(self.nobs, len(variances)):
             variances += np.sum(self.instruments[rows] ** 2, axis=0)
-        leading = np.sum(
-            variances**2 > 0.1 * self.default_alpha("", self.nobs) * variances[0] ** 2
-        )
+        leading = np.sum(variances**2 > 0.1 * self.default_alpha("", self.nobs) * variances[0] ** 2)
         rank = min(max(int(leading), -(-free // self.count)), len(variances))
         columns = self.instruments[:, :rank]
         explained = np.linalg.lstsq(
@@ -193,10 +192,7 @@ class ConditionalMoments(EquationMoments):
             rcond=None,
         )[0]
         _, singular, axes = np.linalg.svd(explained.reshape(-1, free) / norms @ inverse)
-        share, freedom = (
-            min(singular[-1] ** 2, 1 - 1e-12),
-            max(rank * self.count - free + 1, 1),
-        )
+        share, freedom = (min(singular[-1] ** 2, 1 - 1e-12), max(rank * self.count - free + 1, 1))
         strength = share / freedom / ((1 - share) / (self.count * max(self.nobs - rank, 1)))
         left_over = np.linalg.norm(explained.reshape(-1, free), axis=0) / norms
         loading = np.abs(inverse @ axes[-1]) * np.sqrt(np.clip(1 - left_over**2, 0, 1))

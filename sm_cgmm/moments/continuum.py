@@ -51,9 +51,7 @@ class ContinuumMoments(Moments):
         endog, exog = self._data
         arguments = params.copy(), drop_single_column(tau).copy(), drop_single_column(endog)
         values = np.asarray(
-            checks.call_user(
-                "moments", self._function, self.names, params, *arguments, exog
-            )
+            checks.call_user("moments", self._function, self.names, params, *arguments, exog)
         )
         if values.shape != (self.nobs, len(tau)):
             raise ValueError(
@@ -82,6 +80,4 @@ class ContinuumMoments(Moments):
 
     def refined(self) -> Moments:
         measure = self.measure._doubled(self.index_dimension)
-        return ContinuumMoments(
-            self._function, self._data, self.parameters, self._start, measure
-        )
+        return ContinuumMoments(self._function, self._data, self.parameters, self._start, measure)

@@ -17,16 +17,10 @@ class Equations(ABC):
     linear = False
 
     def __init__(
-        self,
-        endog: Array,
-        exog: Array | None,
-        parameters: tuple[Parameter, ...],
-        start: Array,
+        self, endog: Array, exog: Array | None, parameters: tuple[Parameter, ...], start: Array
     ) -> None:
         self.endog, self.exog, self.parameters = endog, exog, parameters
-        self.start = np.clip(
-            start, [p.lower for p in parameters], [p.upper for p in parameters]
-        )
+        self.start = np.clip(start, [p.lower for p in parameters], [p.upper for p in parameters])
 
     @abstractmethod
     def residuals(self, params: Array) -> Array:
@@ -80,9 +74,7 @@ class FunctionEquations(Equations):
     def residuals(self, params: Array) -> Array:
         arguments = params.copy(), drop_single_column(self.endog), self.exog
         values = np.asarray(
-            checks.call_user(
-                "The residual", self._function, self._names, params, *arguments
-            )
+            checks.call_user("The residual", self._function, self._names, params, *arguments)
         )
         count = len(self.endog)
         square = values.shape == (count, count)

@@ -31,12 +31,7 @@ class Frequencies:
 
     @classmethod
     def of(
-        cls,
-        family: Process,
-        start: Array,
-        data: Transitions,
-        measure: Measure,
-        by_date: bool,
+        cls, family: Process, start: Array, data: Transitions, measure: Measure, by_date: bool
     ) -> "Frequencies":
         """Centring and scaling `by_date` is itself an instrument, so it can be turned off."""
         count, dimension = data.outcome.shape
@@ -48,9 +43,7 @@ class Frequencies:
             if dimension == 1 or getattr(family, "_closed_form", False):
                 spread = (varying / np.median(varying)).clip(1 / _MAX_SCALE, _MAX_SCALE)
         if measure._follows_data:
-            nodes = nodes.mapped(
-                scaling.robust_whitener((data.outcome - centre) / spread[:, None])
-            )
+            nodes = nodes.mapped(scaling.robust_whitener((data.outcome - centre) / spread[:, None]))
         levels = np.rint(np.log(spread) / np.log(_SCALE_RATIO))
         keys, group = np.unique(levels + 1j * data.dt, return_inverse=True)
         return cls(nodes, centre, spread, group, _SCALE_RATIO**keys.real, keys.imag)

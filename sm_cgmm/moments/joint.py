@@ -4,11 +4,13 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from sm_cgmm.core.arrays import Array, as_columns
-from sm_cgmm.core.measures import Measure
+from sm_cgmm.core.measures import Measure, Nodes
 from sm_cgmm.core.parameters import Parameter
 from sm_cgmm.families.stationary import Stationary
 from sm_cgmm.moments.base import Moments
 from sm_cgmm.moments.characteristic import UnconditionalMoments
+
+_NARROW_RADIUS = 0.4
 
 
 def windows(series: Array, lags: int) -> Array:
@@ -23,7 +25,6 @@ class JointMoments(UnconditionalMoments):
     family: Stationary
     overlap: int
     time_series = True
-    default_operator = "hac"
     default_kernel = "parzen"
 
     def __init__(
@@ -36,7 +37,9 @@ class JointMoments(UnconditionalMoments):
     ) -> None:
         """`series` is already transformed and has NaN in its gaps."""
         super().__init__(family, parameters, measure)
-        self.lags, self.overlap = lags, 3 * lags
+        self.lags = self.overlap = lags
+        self.default_operator = "hac" if family._short_memory else "cov"
+        self._narrow = family._gaussian and measure is None
         rows = windows(series, lags)
         complete = ~np.isnan(rows).any(axis=1)
         self.positions = np.flatnonzero(complete) + lags
@@ -44,6 +47,16 @@ class JointMoments(UnconditionalMoments):
         present = series[~np.isnan(series).any(axis=1)]
         self._starts = family._starts(present)
         self.use_chart(present)
+
+    def _scaled_nodes(self, sample: Array) -> Nodes:
+        nodes = super()._scaled_nodes(sample)
+        if not self._narrow:
+            return nodes
+        radii = np.linalg.norm(nodes.points * sample.std(axis=0), axis=1, keepdims=True)
+        return nodes._replace(points=nodes.points * _NARROW_RADIUS / radii)
+
+    def default_alpha(self, operator: str, rows: float) -> float:
+        return super().default_alpha(operator, rows) * (1e-3 if self._narrow else 1)
 
     def starts(self) -> list[Array]:
         return self._starts

@@ -7,13 +7,13 @@ from typing import Any, Self
 import numpy as np
 
 from sm_cgmm.core import bases, checks, fourier, scaling
-from sm_cgmm.core.arrays import Array, drop_single_column
+from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.measures import Measure
 from sm_cgmm.core.parameters import Parameter
 from sm_cgmm.families.process import Process, Transitions
 from sm_cgmm.moments.base import Moments
-from sm_cgmm.moments.characteristic import FamilyMoments
 from sm_cgmm.moments.frequencies import Frequencies, cells, representative
+from sm_cgmm.moments.transitions import TransitionMoments
 
 # Products whose variance is below this share of the largest get no weight at any
 # sensible α. A measure with a stated scale is kept exact to rounding error.
@@ -22,10 +22,9 @@ _ROUNDING = 1e-13
 _MAX_PRODUCTS = 800
 
 
-class MarkovMoments(FamilyMoments):
-    """The transitions of a Markov process, or the rows of a regression with known errors."""
+class MarkovMoments(TransitionMoments):
+    """The conditional characteristic function of each transition, times instruments."""
 
-    family: Process
     instruments: Array
     has_model_operator = True
     default_operator = "model"
@@ -39,11 +38,8 @@ class MarkovMoments(FamilyMoments):
         basis: bases.Basis,
         time_series: bool = True,
     ) -> None:
-        super().__init__(family, parameters, measure)
-        self.data, self.basis, self.time_series = data, basis, time_series
-        self.nobs, self.finite = len(data.dt), False
-        self._starts = family._starts(data)
-        self.use_chart(data.state)
+        super().__init__(family, data, parameters, measure, time_series)
+        self.basis = basis
         self._single_index = isinstance(basis, bases.SingleIndex)
         self._by_date = self.measure._follows_data and not (
             self._single_index or isinstance(basis, bases.Constant)
@@ -60,9 +56,7 @@ class MarkovMoments(FamilyMoments):
             self._conditioning = self._instrument_set()
             self.finite = self.measure._finite and self._conditioning.finite
             self.index_dimension = data.outcome.shape[1] + self._conditioning.dimension
-            self._centre_phase = self.frequencies.phases(
-                self.frequencies.centre, self.nodes.points
-            )
+            self._centre_phase = self.frequencies.phases(self.frequencies.centre, self.nodes.points)
             innovations = data.outcome - self.frequencies.centre
             self._waves = self.turned(
                 fourier.polar(1.0, self.frequencies.phases(innovations, self.nodes.points))
@@ -91,11 +85,7 @@ class MarkovMoments(FamilyMoments):
             return basis._build(self._scores, None)
         # A measure with a stated scale serves both indices, as in the papers.
         stated = basis.bandwidth is None and not self.measure._finite
-        return (
-            basis._build(state, self.measure)
-            if stated
-            else basis._build(self._scores, None)
-        )
+        return basis._build(state, self.measure) if stated else basis._build(self._scores, None)
 
     def turned(self, parts: Array) -> Array:
         """Real and imaginary parts (n, 2k) times the single-index instrument, if any."""
@@ -119,15 +109,11 @@ class MarkovMoments(FamilyMoments):
             return
         variances, axes = np.linalg.eigh(self._typical_covariance(root))
         if not np.isfinite(variances).all():
-            raise ValueError(
-                "The moments are not finite at the starting values. Change them."
-            )
+            raise ValueError("The moments are not finite at the starting values. Change them.")
         variances, axes = variances[::-1], axes[:, ::-1]
         sizes = np.outer(np.sum(self.instruments**2, axis=0), variances)
         floor = sizes.max() * (_NEGLIGIBLE if self.measure._follows_data else _ROUNDING)
-        most = _MAX_PRODUCTS * (1 if self.measure._follows_data else 2) + 20 * len(
-            self.parameters
-        )
+        most = _MAX_PRODUCTS * (1 if self.measure._follows_data else 2) + 20 * len(self.parameters)
         floor = max(floor, np.sort(sizes, axis=None)[::-1][:most][-1] * (1 - 1e-6))
         depths = np.sum(sizes >= floor, axis=1)
         if depths.min() == 0:
@@ -142,23 +128,11 @@ class MarkovMoments(FamilyMoments):
         covariance = residuals.T @ residuals / self.nobs
         if self._by_date:
             middle = representative(self._coordinates, np.arange(self.nobs))
-            covariance += next(self.covariances(self._starts[0], [middle])) * np.outer(
-                root, root
-            )
+            covariance += next(self.covariances(self._starts[0], [middle])) * np.outer(root, root)
         return covariance
 
-    def starts(self) -> list[Array]:
-        return self._starts
-
     def describe(self) -> list[tuple[str, str]]:
-        lines = super().describe()
-        dt = self.data.dt
-        if hasattr(self.family, "dt"):
-            step = (
-                f"{dt[0]:.4g}" if np.ptp(dt) == 0 else f"{dt.min():.4g} to {dt.max():.4g}"
-            )
-            lines[0] = ("Family", f"{lines[0][1]}, dt = {step}")
-        return [*lines, ("Basis", self.basis._name)]
+        return [*super().describe(), ("Basis", self.basis._name)]
 
     def _conditional_cf(self, params: Array, points: Array) -> Array:
         """E[exp(iτ'(x′ − centre) / spread) | state], shape (n, k)."""
@@ -224,10 +198,7 @@ class MarkovMoments(FamilyMoments):
             spread, centre = self.frequencies.exact_spread[row], self.row_centre(row)
 
             def cf(
-                points: Array,
-                row: int = row,
-                spread: float = spread,
-                centre: Array = centre,
+                points: Array, row: int = row, spread: float = spread, centre: Array = centre
             ) -> Array:
                 tau = points / spread
                 return self.row_cf(params, tau, row) * np.exp(-1j * (tau @ centre))
@@ -237,10 +208,7 @@ class MarkovMoments(FamilyMoments):
     def model_operator(self, params: Array) -> Array:
         rows, moments = self._cells
         rotated = np.array(
-            [
-                self.projection.T @ c @ self.projection
-                for c in self.covariances(params, rows)
-            ]
+            [self.projection.T @ c @ self.projection for c in self.covariances(params, rows)]
         )
         count = moments.shape[1]
         depths = np.full(count, self.width) if self.depths is None else self.depths
@@ -251,17 +219,13 @@ class MarkovMoments(FamilyMoments):
             blocks = np.tensordot(
                 moments[:, i, i:], rotated[:, : depths[i], : depths[i:].max()], (0, 0)
             )
-            strip = np.hstack(
-                [block[:, :depth] for block, depth in zip(blocks, depths[i:])]
-            )
+            strip = np.hstack([block[:, :depth] for block, depth in zip(blocks, depths[i:])])
             operator[edges[i] : edges[i + 1], edges[i] :] = strip
             operator[edges[i] :, edges[i] : edges[i + 1]] = strip.T
         return operator
 
     def _rebuilt(self, data: Transitions, measure: Measure) -> Self:
-        return type(self)(
-            self.family, data, self.parameters, measure, self.basis, self.time_series
-        )
+        return type(self)(self.family, data, self.parameters, measure, self.basis, self.time_series)
 
     def simulated(self, params: Array, rng: np.random.Generator) -> Moments:
         return self._rebuilt(self.family._resample(params, self.data, rng), self.measure)
@@ -291,16 +255,8 @@ class MarkovMoments(FamilyMoments):
 
     def index_path(self, count: int) -> tuple[Array, Array]:
         innovations = self.data.outcome - self.frequencies.centre
-        whitener = scaling.robust_whitener(
-            innovations / self.frequencies.exact_spread[:, None]
-        )
+        whitener = scaling.robust_whitener(innovations / self.frequencies.exact_spread[:, None])
         positions = np.linspace(0, 5, count + 1)[1:]
         outcome = np.outer(positions, whitener.sum(axis=1) / np.sqrt(len(whitener)))
         tau = np.hstack([np.zeros((count, self._conditioning.dimension)), outcome])
         return (outcome[:, 0] if len(whitener) == 1 else positions), tau
-
-    def observed(self) -> Array:
-        return drop_single_column(self.data.outcome + self.data.level)
-
-    def fitted(self, params: Array) -> Array:
-        return drop_single_column(self.family._mean(params, self.data) + self.data.level)

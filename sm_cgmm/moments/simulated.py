@@ -54,7 +54,9 @@ class SimulatedMoments(FamilyMoments):
                 f"The simulator returned {int(np.sum(~np.isfinite(first)))} NaN or infinite "
                 f"values {at}. Keep its state in range, or change those values."
             )
-        if not np.array_equal(first, self.draws(start)) or np.array_equal(first, self.draws(start, 1)):
+        if not np.array_equal(first, self.draws(start)) or np.array_equal(
+            first, self.draws(start, 1)
+        ):
             raise ValueError(
                 "The simulator ignores the generator that it is handed: it must return the "
                 "same values for the same rng and others for another. Draw everything from "
@@ -78,7 +80,9 @@ class SimulatedMoments(FamilyMoments):
     def stopping(self, asked: Stopping) -> Stopping:
         return replace(asked, tol=max(asked.tol, 1e-2 if self._rough else 1e-7))
 
-    def remarks(self, space: Space, point: Array, bse: Array, weights: Weights | None) -> list[Note]:
+    def remarks(
+        self, space: Space, point: Array, bse: Array, weights: Weights | None
+    ) -> list[Note]:
         if not self._rough:
             return []
         text = (
@@ -102,6 +106,7 @@ class ConditionalSimulation(SimulatedMoments, MarkovMoments):
     """Each transition against simulated ones from its own state."""
 
     family: ConditionalSimulator
+    alpha_steps = 0
 
     def _check_family(self) -> None:
         size = self.nobs * self.family._multiple * self.data.state.shape[1]
@@ -120,7 +125,9 @@ class ConditionalSimulation(SimulatedMoments, MarkovMoments):
     def _conditional_cf(self, params: Array, points: Array) -> Array:
         total = np.zeros((self.nobs, 2 * len(points)))
         for values in self.draws(params):
-            total += fourier.polar(1.0, self.frequencies.phases(values - self.frequencies.centre, points))
+            total += fourier.polar(
+                1.0, self.frequencies.phases(values - self.frequencies.centre, points)
+            )
         real, imaginary = np.split(total / self.family._multiple, 2, axis=1)
         return real + 1j * imaginary
 
@@ -168,5 +175,7 @@ class PathSimulation(SimulatedMoments, JointMoments):
         for rows in row_blocks(len(values), self.width):
             waves = fourier.wave_features(values[rows], self.nodes)
             totals += waves.T @ slopes[rows].reshape(len(waves), -1)
-        cosine, sine = np.einsum("skdp,kd->skp", totals.reshape(2, len(weights), *slopes.shape[1:]), points)
+        cosine, sine = np.einsum(
+            "skdp,kd->skp", totals.reshape(2, len(weights), *slopes.shape[1:]), points
+        )
         return np.vstack([sine, -cosine]) / len(values)

@@ -28,9 +28,7 @@ _CAPITAL_GREEK = "gamma delta theta lambda xi pi sigma upsilon phi psi omega".sp
 def _latex_character(character: str) -> str:
     if character in _LATEX:
         return _LATEX[character]
-    match = re.fullmatch(
-        r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(character, "")
-    )
+    match = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(character, ""))
     if match is None:
         return " " if character.isspace() else character
     name = match[2].lower().replace("lamda", "lambda")
@@ -70,7 +68,5 @@ def number(value: float, digits: int = 4) -> str:
     if size and not 1e-4 <= size < 1e9:
         return f"{value:.{max(digits - 1, 1)}e}"
     leading = math.floor(math.log10(size)) if size else 0
-    decimals = (
-        max(digits, digits - 2 - leading) if leading < 3 else max(digits + 2 - leading, 0)
-    )
+    decimals = max(digits, digits - 2 - leading) if leading < 3 else max(digits + 2 - leading, 0)
     return f"{value + 0.0:.{decimals}f}"

@@ -42,9 +42,7 @@ class Summary2(Report, summary2.Summary):
         def text(value: Any) -> str:
             if not isinstance(value, float):
                 return str(value)
-            return (
-                number(value) if self._float_format is None else self._float_format % value
-            )
+            return number(value) if self._float_format is None else self._float_format % value
 
         grids = list(self._report.tables)
         frames: list[Any] = self.tables
@@ -110,6 +108,11 @@ def _tests(record: Record) -> list[Table]:
     return [Table(rows, "lrrr", [1])] if len(rows) > 1 else []
 
 
+def numbered(notes: Sequence[str]) -> list[str]:
+    lines = [f"[{place}] {text}" for place, text in enumerate(notes, 1)]
+    return ["Notes:", *lines] if lines else []
+
+
 def summarize(
     record: Record, response: str, names: Sequence[str], title: str | None, alpha: float
 ) -> Summary:
@@ -127,6 +130,5 @@ def summarize(
         *_tests(record),
         Table(lines, "ll"),
     ]
-    notes = [f"[{place}] {text}" for place, text in enumerate(record.notes, 1)]
     heading = f"{record.estimator} Results" if title is None else title
-    return Summary(heading, tables, ["Notes:", *notes] if notes else [])
+    return Summary(heading, tables, numbered(record.notes))

@@ -24,11 +24,7 @@ class Table(SimpleTable):
     def __init__(
         self, cells: Sequence[Sequence[str]], align: str, rules: Sequence[int] = ()
     ) -> None:
-        self.cells, self.align, self.rules = (
-            [list(row) for row in cells],
-            align,
-            tuple(rules),
-        )
+        self.cells, self.align, self.rules = ([list(row) for row in cells], align, tuple(rules))
         super().__init__(self.cells)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -71,9 +67,7 @@ class Table(SimpleTable):
 
     def as_csv(self, **fmt_dict: Any) -> str:
         stream = io.StringIO()
-        csv.writer(stream, lineterminator="\n").writerows(
-            map(for_csv, r) for r in self.cells
-        )
+        csv.writer(stream, lineterminator="\n").writerows(map(for_csv, r) for r in self.cells)
         return stream.getvalue()
 
     def as_html(self, **fmt_dict: Any) -> str:
@@ -108,9 +102,7 @@ class Table(SimpleTable):
 class Report:
     """A title, tables and notes, with the exports of a statsmodels summary."""
 
-    def __init__(
-        self, title: str, tables: Sequence[Table], notes: Sequence[str] = ()
-    ) -> None:
+    def __init__(self, title: str, tables: Sequence[Table], notes: Sequence[str] = ()) -> None:
         self.title, self.tables, self.notes = title, list(tables), list(notes)
 
     def _grids(self) -> list[Table]:
@@ -149,9 +141,7 @@ class Report:
         """The report as comma-separated values."""
         lines = [Table([[text]], "l") for text in (self.title, *self.notes) if text]
         before = 1 if self.title else 0
-        return "".join(
-            t.as_csv() for t in [*lines[:before], *self._grids(), *lines[before:]]
-        )
+        return "".join(t.as_csv() for t in [*lines[:before], *self._grids(), *lines[before:]])
 
     def __str__(self) -> str:
         return self.as_text()

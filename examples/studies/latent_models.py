@@ -1,0 +1,122 @@
+"""Joint characteristic functions and simulated CGMM, beside likelihood methods."""
+
+import numpy as np
+import short_rates
+import statsmodels.api as sm
+from common import Study
+from scipy import signal, special
+
+import sm_cgmm as cg
+
+
+def joint(family, lags=None, **options):
+    return lambda x: cg.CGMM(x, family=family, lags=lags).fit(**options)
+
+
+def moving_average(nobs, slope):
+    def simulate(rng):
+        errors = rng.standard_normal(nobs + 1)
+        return errors[1:] + slope * errors[:-1]
+
+    return simulate
+
+
+def exact_arima(x):
+    return sm.tsa.ARIMA(x, order=(0, 0, 1), trend="n").fit(method="innovations_mle")
+
+
+def volatile_returns(nobs, mean, persistence, sigma):
+    def simulate(rng):
+        shocks = sigma * rng.standard_normal(nobs + 1000)
+        log_variance = mean + signal.lfilter([1], [1, -persistence], shocks)[1000:]
+        return np.exp(log_variance / 2) * rng.standard_normal(nobs)
+
+    return simulate
+
+
+def kalman_quasi_ml(returns):
+    """log r² as an autoregression plus noise with the variance of log chi-square."""
+    y = np.log((returns - returns.mean()) ** 2) - special.digamma(0.5) - np.log(2)
+    model = sm.tsa.SARIMAX(y, np.ones(len(y)), order=(1, 0, 0), measurement_error=True)
+    with model.fix_params({"var.measurement_error": np.pi**2 / 2}):
+        mean, persistence, _, variance = model.fit(
+            [y.mean(), 0.9, 0.1], disp=False, cov_type="none"
+        ).params
+    return np.array([mean, persistence, np.sqrt(variance)])
+
+
+def cir_step(dt):
+    """An exact step, by inversion, so that it is smooth in the parameters."""
+
+    def step(params, state, rng):
+        c, shape = short_rates.transition(params, dt)
+        # A noncentral chi-square is a shifted normal squared plus a central one.
+        shifted = rng.standard_normal(len(state)) + np.sqrt(2 * c * np.exp(-params[0] * dt) * state)
+        grid = np.linspace(-6, 6, 241)
+        quantiles = special.gammaincinv(shape - 0.5, special.ndtr(grid))
+        central = np.interp(rng.standard_normal(len(state)), grid, quantiles)
+        return (shifted**2 / 2 + central) / c
+
+    return step
+
+
+def simulated_cir(params, dt, multiple):
+    start = short_rates.truth(np.multiply(params, [1.3, 1.2, 0.85]))
+    bounds = dict.fromkeys(start, (1e-4, None))
+
+    def fit(x):
+        # Each sample gets random numbers of its own, as each user's would.
+        seed = int(x.sum() * 1e9) % 2**31
+        family = cg.families.ConditionalSimulator(cir_step(dt), start, bounds, multiple, seed)
+        return cg.CGMM(x, family=family).fit()
+
+    return fit
+
+
+if __name__ == "__main__":
+    study = Study(__doc__)
+    family = cg.families.ARMA(0, 1)
+    estimators = {
+        "2 lags": joint(family, 2),
+        "3 lags": joint(family, 3),
+        "3 lags, cov": joint(family, 3, weights_method="cov"),
+        "exact ML": exact_arima,
+    }
+    for slope in (0.5, -0.3):
+        truth = {"ma.L1": slope, "sigma2": 1.0}
+        study.run(
+            f"MA(1), slope {slope}, T = 2000",
+            moving_average(2000, slope),
+            estimators,
+            truth,
+            400,
+            "exact ML",
+        )
+
+    family = cg.families.StochasticVolatility()
+    estimators = {f"{lags} lags": joint(family, lags) for lags in (5, 10, 20)}
+    estimators["Kalman quasi-ML"] = kalman_quasi_ml
+    for persistence, sigma in ((0.9, 0.363), (0.97, 0.2)):
+        truth = {"mean": -7.36, "persistence": persistence, "sigma": sigma}
+        for nobs in (2000, 10_000):
+            title = f"stochastic volatility, persistence {persistence}, T = {nobs}"
+            study.run(
+                title,
+                volatile_returns(nobs, *truth.values()),
+                estimators,
+                truth,
+                200,
+                "Kalman quasi-ML",
+            )
+
+    params, dt = short_rates.DESIGNS["JK"]
+    estimators = {f"J = {j}": simulated_cir(params, dt, j) for j in (1, 5, 25)}
+    estimators["closed form"] = short_rates.fit(dt)
+    study.run(
+        "simulated CIR, T = 500",
+        short_rates.sample(params, dt, 500),
+        estimators,
+        short_rates.truth(params),
+        200,
+        "closed form",
+    )

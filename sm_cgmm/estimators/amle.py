@@ -1,0 +1,161 @@
+"""C-AMLE and its results."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from statsmodels.base.model import LikelihoodModel
+
+from sm_cgmm.core import checks
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.parameters import Space
+from sm_cgmm.estimators.fitted_law import FittedLaw
+from sm_cgmm.estimators.model import BaseModel
+from sm_cgmm.families.base import Family
+from sm_cgmm.inference.options import Options
+from sm_cgmm.inputs.fit_arguments import read_root_options
+from sm_cgmm.inputs.sample import sample_from_arrays
+from sm_cgmm.inputs.specification import specify
+from sm_cgmm.moments.scores import ApproximateScores
+
+
+class CAMLEResults(FittedLaw):
+    """The results of `CAMLE`: as for `CGMM`, with no α and nothing overidentified."""
+
+    @property
+    def order(self) -> int:
+        """The highest cumulant in the expansion."""
+        return int(self._arguments["order"])
+
+
+class CAMLE(BaseModel, LikelihoodModel):
+    """The consistent approximate maximum likelihood estimator of Jiang and Knight (2010).
+
+    It expands the log transition density in the conditional cumulants and sets the score
+    of that expansion, less its conditional mean, to zero. It needs no grid and no α. It
+    does not maximise the expansion, so the results have no `llf` and no AIC.
+
+    Parameters
+    ----------
+    endog : array_like
+        The series, shape (n,) or (n, d).
+    exog : array_like, optional
+        Regressors, if `family` is the law of independent errors.
+    family : object from sm_cgmm.families
+        A Markov process with an observed state, or a law, with four finite moments.
+    bounds : dict, optional
+        ``{name: (low, high)}``, with None for no bound.
+    missing : {"raise", "drop"}, default "raise"
+        What to do with rows that have a missing value.
+
+    Examples
+    --------
+    >>> CAMLE(rate, family=families.CIR(dt=1 / 12)).fit().summary()
+    """
+
+    _method = "root"
+    _results_class = CAMLEResults
+    _formula_arguments = ("family", "bounds")
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        family: Family | None = None,
+        bounds: Any = None,
+        missing: str = "raise",
+        **unknown: Any,
+    ) -> None:
+        checks.refuse_keywords("CAMLE", unknown, ("endog", "exog", "family", "bounds", "missing"))
+        sample = sample_from_arrays({"endog": endog, "exog": exog}, missing)
+        self._attach(specify(sample, None, family=family, bounds=bounds))
+
+    def fit(
+        self,
+        start_params: Any = None,
+        *,
+        order: int = 4,
+        cov_type: str = "sandwich",
+        cov_kwds: dict[str, Any] | None = None,
+        fixed: Any = None,
+        optim_args: dict[str, Any] | None = None,
+        disp: bool = False,
+        **unknown: Any,
+    ) -> Any:
+        """Solve the estimating equations, starting from Gaussian quasi-ML.
+
+        Parameters
+        ----------
+        start_params : array_like, dict or Series, optional
+            Starting values; a dict or Series is matched by name and may be partial.
+        order : {4, 3, 2}, default 4
+            The highest cumulant in the expansion. 2 is Gaussian quasi-ML.
+        cov_type : {"sandwich", "HC0", "HAC", "cluster"}, default "sandwich"
+            The covariance of the estimates. "matrix" is the sandwich too, since there are
+            as many equations as parameters.
+        cov_kwds, fixed, optim_args, disp
+            As for `CGMM.fit`.
+
+        Returns
+        -------
+        CAMLEResults
+            In statsmodels' wrapper.
+        """
+        names = "start_params", "order", "cov_type", "cov_kwds", "fixed", "optim_args", "disp"
+        checks.refuse_keywords("fit", unknown, names)
+        given = start_params, order, cov_type, cov_kwds, fixed, optim_args, disp
+        return self._fit(dict(zip(names, given)))
+
+    def _options(self, arguments: Mapping[str, Any]) -> Options:
+        return read_root_options(arguments, self.param_names, self._moments, self._spec.data)
+
+    def _equations(self, params: Array, order: int | None) -> ApproximateScores:
+        moments = self._moments
+        assert isinstance(moments, ApproximateScores)
+        order = (self._fit_arguments or {}).get("order", 4) if order is None else order
+        order = self._options({"order": order}).order
+        return moments.of_order(
+            order, moments.calibrated(Space.of(moments.parameters), params, order)
+        )
+
+    def score_obs(self, params: Any, order: int | None = None) -> Array:
+        """The estimating function of each row, which has mean zero at the true parameters.
+
+        Parameters
+        ----------
+        params : array_like, dict or Series
+            The parameters.
+        order : {2, 3, 4}, optional
+            By default 4, or on ``results.model`` the order of that fit.
+
+        Returns
+        -------
+        ndarray
+            Shape (nobs, parameters).
+        """
+        params = self._params(params)
+        return self._equations(params, order).scores(params)
+
+    def score(self, params: Any, order: int | None = None) -> Array:
+        """The sum of `score_obs`, which is zero at the estimate."""
+        return self.score_obs(params, order).sum(axis=0)
+
+    def hessian(self, params: Any, order: int | None = None) -> Array:
+        """The Jacobian of `score`. Above order 2 it is not symmetric."""
+        params = self._params(params)
+        equations = self._equations(params, order)
+        return equations.space.derivative(
+            lambda p: np.sum(equations.scores(p), axis=0), params, 1e-4
+        )
+
+    def information(self, params: Any) -> Array:
+        """Minus `hessian`."""
+        return -self.hessian(params)
+
+    def loglike(self, params: Any) -> float:
+        """Not available: the estimating equations are the gradient of no function."""
+        raise NotImplementedError(
+            "C-AMLE solves estimating equations and maximises no likelihood, so there is no "
+            "loglike. See score, and test restrictions with wald_test."
+        )
