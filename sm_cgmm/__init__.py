@@ -12,6 +12,7 @@ from sm_cgmm.estimators.gel import CCUE, CEL, CET, CCUEResults, CELResults
 from sm_cgmm.estimators.gmm import CGMM, CGMMResults
 from sm_cgmm.estimators.studies import MonteCarloResults, monte_carlo
 from sm_cgmm.inference.overidentification import HypothesisTest
+from sm_cgmm.reporting.comparison import Comparison, compare
 
 __version__ = "0.1.0"
 
@@ -27,10 +28,12 @@ __all__ = [
     "CET",
     "CGMM",
     "CGMMResults",
+    "Comparison",
     "HypothesisTest",
     "MonteCarloResults",
     "Relative",
     "bases",
+    "compare",
     "families",
     "measures",
     "monte_carlo",

@@ -20,6 +20,12 @@ class Study:
         self.options = parser.parse_args()
         self.quick = self.options.quick
 
+    def size(self, full, quick):
+        return quick if self.quick else full
+
+    def replications(self, usual):
+        return self.size(self.options.nrep or usual, 2)
+
     def wants(self, title):
         return any(part in title for part in self.options.only.split("|"))
 
@@ -30,7 +36,7 @@ class Study:
         """
         if not self.wants(title):
             return None
-        nrep = 2 if self.quick else self.options.nrep or nrep
+        nrep = self.replications(nrep)
         results = cg.monte_carlo(
             simulate, estimators, truth, nrep, rng=self.options.seed, n_jobs=self.options.jobs
         )
@@ -56,3 +62,8 @@ class Study:
         if self.quick and table.get("failures", pd.Series([0])).max() == nrep:
             raise SystemExit("An estimator failed in every sample.")
         return results
+
+
+def fitted(family, estimator=cg.CGMM, model=None, **options):
+    """The function that fits `family` to a sample."""
+    return lambda x: estimator(x, family=family, **(model or {})).fit(**options)

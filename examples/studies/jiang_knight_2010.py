@@ -2,7 +2,7 @@
 
 import numpy as np
 import short_rates
-from common import Study
+from common import Study, fitted
 from scipy import signal
 
 import sm_cgmm as cg
@@ -23,7 +23,7 @@ VOLATILITY = {
 
 
 def approximate(family, order):
-    return lambda x: cg.CAMLE(x, family=family).fit(order=order)
+    return fitted(family, cg.CAMLE, order=order)
 
 
 def exact(dt):
@@ -53,6 +53,7 @@ if __name__ == "__main__":
         family = cg.families.CIR(dt)
         estimators = {
             "C-AMLE": approximate(family, 4),
+            "order 3": approximate(family, 3),
             "quasi-ML": approximate(family, 2),
             "ML": exact(dt),
         }

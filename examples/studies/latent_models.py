@@ -3,14 +3,14 @@
 import numpy as np
 import short_rates
 import statsmodels.api as sm
-from common import Study
+from common import Study, fitted
 from scipy import signal, special
 
 import sm_cgmm as cg
 
 
 def joint(family, lags=None, **options):
-    return lambda x: cg.CGMM(x, family=family, lags=lags).fit(**options)
+    return fitted(family, model={"lags": lags}, **options)
 
 
 def moving_average(nobs, slope):

@@ -75,6 +75,7 @@ def _solve(slope: Callable[[Array], Array], start: Array) -> Array:
         0.0,
         start.ravel(),
         1.0,
+        first_step=0.3,
         rtol=_TOLERANCE,
         atol=_TOLERANCE * 1e-2,
     )

@@ -16,6 +16,7 @@ from sm_cgmm.inference.diagnostics import diagnose
 from sm_cgmm.inference.options import Options
 from sm_cgmm.inference.parallel import Run
 from sm_cgmm.inference.resampling import Resampler
+from sm_cgmm.reporting import plots
 
 _FLAT = 1.01
 
@@ -50,13 +51,11 @@ class AlphaSelection:
             [f"alpha = {self.alpha:.4g}, by the rule {self.method!r}", table, *self.notes]
         )
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Any = None, fig: Any = None) -> Any:
         """The estimated error along the grid, with the choice marked. It returns the figure."""
-        from sm_cgmm.reporting import plots
-
-        return plots.selection(
-            self.table.index.to_numpy(), self.table["mse"].to_numpy(), self.alpha, self.method, ax
-        )
+        (ax,), errors = plots.axes(1, ax, fig), self.table["mse"].to_numpy()
+        plots.selection(ax, self.table.index.to_numpy(), errors, self.alpha, self.method)
+        return ax.figure
 
 
 class Rule(NamedTuple):
@@ -105,7 +104,8 @@ def select(
     used = variances > 0
     if not used.any():
         raise ValueError(
-            "No parameter of this fit has a standard error, so there is no error to minimise. See the notes of fit()."
+            "No parameter of this fit has a standard error, so there is no error to minimise. "
+            "See the notes of fit()."
         )
     losses = np.sum(squares[:, used] / (variances[used] if standardize else 1), axis=1)
     alphas = relative * spectrum.values[0] ** 2

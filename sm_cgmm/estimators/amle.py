@@ -9,8 +9,8 @@ from statsmodels.base.model import LikelihoodModel
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.parameters import Space
-from sm_cgmm.estimators.fitted_law import FittedLaw
 from sm_cgmm.estimators.model import BaseModel
+from sm_cgmm.estimators.plotting import FitPlot
 from sm_cgmm.families.base import Family
 from sm_cgmm.inference.options import Options
 from sm_cgmm.inputs.fit_arguments import read_root_options
@@ -19,7 +19,7 @@ from sm_cgmm.inputs.specification import specify
 from sm_cgmm.moments.scores import ApproximateScores
 
 
-class CAMLEResults(FittedLaw):
+class CAMLEResults(FitPlot):
     """The results of `CAMLE`: as for `CGMM`, with no α and nothing overidentified."""
 
     @property

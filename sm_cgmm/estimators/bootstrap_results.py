@@ -10,7 +10,7 @@ from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import Note
 from sm_cgmm.inference.bootstrap import Draws
 from sm_cgmm.inference.record import Record
-from sm_cgmm.reporting import summary
+from sm_cgmm.reporting import plots, summary
 from sm_cgmm.reporting.escaping import number
 from sm_cgmm.reporting.tables import Table
 
@@ -124,8 +124,9 @@ class BootstrapResults:
             f"{record.estimator} Bootstrap", tables, summary.numbered(self.notes)
         )
 
-    def plot(self, fig: Any = None) -> Any:
+    def plot(self, ax: Any = None, fig: Any = None) -> Any:
         """Histograms of the draws beside the normal law of the fit. It returns the figure."""
-        from sm_cgmm.reporting import plots
-
-        return plots.draws(self._draws, self._record.params, self._record.bse, self._names, fig)
+        record, free = self._record, ~np.array(self._record.fixed)
+        axes, names = plots.axes(int(free.sum()), ax, fig), np.array(self._names)[free].tolist()
+        plots.draws(axes, self._draws[:, free], record.params[free], record.bse[free], names)
+        return axes[0].figure

@@ -15,6 +15,7 @@ from sm_cgmm.estimators.moment_model import MODEL_PARAMETERS, MomentModel
 from sm_cgmm.estimators.moment_results import MomentResults
 from sm_cgmm.estimators.results import NotApplicable
 from sm_cgmm.inference.estimation import Estimate, calibrated
+from sm_cgmm.reporting import plots
 
 
 class TiltedResults(MomentResults):
@@ -29,6 +30,15 @@ class TiltedResults(MomentResults):
         if self._record.probabilities is None:
             raise NotApplicable("The implied probabilities were removed with remove_data().")
         return self._by_row(self._record.probabilities.copy())
+
+    def plot_probabilities(self, ax: Any = None, fig: Any = None) -> Any:
+        """The implied probabilities, relative to equal weights.
+
+        `ax` and `fig` are as for `plot_fit`. It returns the figure.
+        """
+        (ax,) = plots.axes(1, ax, fig)
+        plots.probabilities(ax, np.asarray(self.implied_probabilities))
+        return ax.figure
 
     def multiplier(self, tau: Any = None) -> Array:
         """The Lagrange multiplier λ(τ). It is far from zero where the model fails.

@@ -8,7 +8,7 @@ import pandas as pd
 
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
-from sm_cgmm.estimators.fitted_law import FittedLaw
+from sm_cgmm.estimators.plotting import MomentPlots
 from sm_cgmm.inference.alpha_rules import along_alpha, decomposed_first_step
 from sm_cgmm.inference.covariance import Linearization
 from sm_cgmm.inference.diagnostics import diagnose
@@ -17,9 +17,10 @@ from sm_cgmm.inference.record import make_record
 from sm_cgmm.inference.resampling import relative_alpha
 from sm_cgmm.inference.restrictions import Profile
 from sm_cgmm.inputs.fit_arguments import alpha_grid, linear_restrictions
+from sm_cgmm.reporting import plots
 
 
-class MomentResults(FittedLaw):
+class MomentResults(MomentPlots):
     """The regularisation that was used, and tests of the moments."""
 
     @property
@@ -160,6 +161,19 @@ class MomentResults(FittedLaw):
                     ("converged", ""): record.converged,
                 }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("alpha")
+
+    def plot_sensitivity(self, ax: Any = None, fig: Any = None, *, alphas: Any = None) -> Any:
+        """The estimates and 95% intervals of `alpha_sensitivity`, with this fit's α marked.
+
+        `ax` and `fig` are as for `plot_fit`. It returns the figure.
+        """
+        table = self.alpha_sensitivity(alphas)
+        names = [name for name in self.model.param_names if name not in self.fixed_params]
+        axes = plots.axes(len(names), ax, fig)
+        for target, name in zip(axes, names):
+            params, bse = (table[kind, name].to_numpy() for kind in ("params", "bse"))
+            plots.sensitivity(target, table.index.to_numpy(), params, bse, self.alpha, name)
+        return axes[0].figure
 
     def compare_j(self, other: Any) -> Any:
         """Not available; `criterion_test` tests restrictions on the parameters."""

@@ -71,7 +71,7 @@ class Resampler:
             )
         elif checks.whole_number("block_length", block_length) > moments.nobs // 2:
             raise ValueError(
-                f"block_length={block_length} must be at most half of the {moments.nobs} observations."
+                f"block_length={block_length} must be at most half of the {moments.nobs} rows."
             )
         settled = replace(
             options,

@@ -22,7 +22,7 @@ from sm_cgmm.moments.base import Moments
 from sm_cgmm.moments.scores import ApproximateScores
 
 _ROOT = 1e-6  # the square of the distance from a root, in standard errors
-_SWAMPED = 1.0
+_COSTLY, _SWAMPED = 0.25, 1.0
 _ITERATIONS = 20
 
 
@@ -51,7 +51,10 @@ def _secant_search(moments: Moments, space: Space, point: Array, budget: int) ->
         trial = point + step * space.scale
         values = moments.mean(space.params(trial.clip(lower, upper)))
         allowed = np.isfinite(values).all() and (trial >= lower).all() and (trial <= upper).all()
-        return values if allowed else np.full(len(point), 1e3)
+        if not allowed:
+            return np.full(len(point), 1e3)
+        # An exact zero stops the search, which would otherwise go on to polish rounding error.
+        return values * (moments.nobs * values @ values > _ROOT**2)
 
     settings = {
         "factor": 0.2,
@@ -103,8 +106,15 @@ def _swamping_notes(equations: ApproximateScores, params: Array) -> tuple[Note, 
     gaussian = equations.of_order(2, equations.space).scores(params)
     corrections = (equations.scores(params) - gaussian) @ scaling.whitener(gaussian)
     size = np.sqrt(np.mean(corrections**2, axis=0).sum() / corrections.shape[1])
-    if not size > _SWAMPED:
+    if not size > _COSTLY:
         return ()
+    if size < _SWAMPED:
+        text = (
+            f"The correction terms of order {equations.order} are {size:.2f} times as large as "
+            "the Gaussian ones, enough to cost accuracy. A lower order or CGMM may give smaller "
+            "standard errors."
+        )
+        return (Note(text),)
     text = (
         f"The correction terms of order {equations.order} are {size:.1f} times as large as the "
         "Gaussian ones, as happens with large jumps. The expansion is then no approximation to "

@@ -14,6 +14,9 @@ from sm_cgmm.core.scaling import varying_columns, whitener
 from sm_cgmm.moments.base import Moments
 from sm_cgmm.moments.equations import Equations, LinearEquations
 
+_SERIOUS_BIAS = 0.7  # in standard errors, at which a 95% interval covers 89%
+_ROWS_FOR_BIAS = 5000
+
 
 class EquationMoments(Moments):
     """Moments built on the residuals of equations, which `mixing` puts on one scale."""
@@ -155,10 +158,11 @@ class ConditionalMoments(EquationMoments):
     ) -> list[Note]:
         if self._exogenous or not np.isfinite(bse).any():
             return []
-        strength, freedom, weakest = self._first_stage(space, point)
+        slopes = space.derivative(self.mixed, point, self.step ** (2 / 3))
+        strength, freedom, weakest = self._first_stage(slopes)
         # 10 for one excluded instrument, falling as the null law of F concentrates.
         if strength >= 1 + 9 / np.sqrt(freedom):
-            return []
+            return [] if weights is None else self._bias_notes(space, point, slopes, bse, weights)
         text = (
             f"The instruments are weak or irrelevant for {self.names[space.free[weakest]]} "
             f"(first-stage F = {strength:.1f} on {freedom} degrees of freedom), so the "
@@ -167,12 +171,41 @@ class ConditionalMoments(EquationMoments):
         )
         return [Note(text, EstimationWarning)]
 
-    def _first_stage(self, space: Space, point: Array) -> tuple[float, int, int]:
+    def _bias_notes(
+        self, space: Space, point: Array, slopes: Array, bse: Array, weights: Weights
+    ) -> list[Note]:
+        """A warning if each row's pull on its own instruments adds up to a serious bias.
+
+        This is the term of Newey and Smith (2004) that grows with the number of moments.
+        """
+        root, rows = weights.root, slice(None, None, -(-self.nobs // _ROWS_FOR_BIAS))
+        jacobian = root @ self.jacobian(space, point) * space.scale
+        inverse = np.linalg.pinv(jacobian, 1e-9)
+        left = (
+            self.expand(self.mixed(space.params(point)), rows)
+            @ (root - jacobian @ (inverse @ root)).T
+            @ root
+        )
+        pulls = np.einsum(
+            "ti,tij->tj", self.instruments[rows], left.reshape(len(left), -1, self.count)
+        )
+        pull = np.einsum("tj,tjp->p", pulls, slopes[rows]) * space.scale / (len(left) * self.nobs)
+        ratios = np.nan_to_num(np.abs(inverse @ (pull @ inverse)) * space.scale / bse[space.free])
+        if ratios.max() < _SERIOUS_BIAS:
+            return []
+        text = (
+            f"The instruments are weak for their number: the bias of two-step estimates of "
+            f"{self.names[space.free[ratios.argmax()]]} is about {ratios.max():.1f} standard "
+            "errors, so intervals cover too seldom. CCUE and CEL remove part of it; fewer "
+            "conditioning variables do more."
+        )
+        return [Note(text, EstimationWarning)]
+
+    def _first_stage(self, slopes: Array) -> tuple[float, int, int]:
         """Cragg and Donald's F for the derivatives of the residuals, on the leading instruments.
 
         Also its degrees of freedom and the coordinate that is least well predicted.
         """
-        slopes = space.derivative(self.mixed, point, self.step ** (2 / 3))
         free = slopes.shape[-1]
         flat = slopes.reshape(-1, free)
         norms = np.linalg.norm(flat, axis=0)

@@ -1,6 +1,7 @@
 """Double-index moments: instruments times exp(iτ'x′) less its conditional mean."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from sm_cgmm.core import bases, checks, fourier, scaling
 from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.kernel_factor import principal_axes
 from sm_cgmm.core.measures import Measure
 from sm_cgmm.core.parameters import Parameter
 from sm_cgmm.families.process import Process, Transitions
@@ -81,11 +83,27 @@ class MarkovMoments(TransitionMoments):
             return basis._build(
                 np.column_stack([np.ones(self.nobs), state - state.mean(axis=0)]), None
             )
-        if not isinstance(basis, bases.Exponential) or self.measure._follows_data:
+        if not isinstance(basis, bases.Exponential):
             return basis._build(self._scores, None)
+        if self.measure._follows_data:
+            return self._with_precisions(basis._build(self._scores, None))
         # A measure with a stated scale serves both indices, as in the papers.
         stated = basis.bandwidth is None and not self.measure._finite
         return basis._build(state, self.measure) if stated else basis._build(self._scores, None)
+
+    def _with_precisions(self, instruments: bases.Instruments) -> bases.Instruments:
+        """Add one over each row's spread, and its square.
+
+        The best instruments for a drift grow like these near a boundary, too steeply for a
+        smooth kernel on the ranks of the state.
+        """
+        spread = self.frequencies.exact_spread
+        if np.ptp(spread) < 1e-6:
+            return instruments
+        extra = spread[:, None] ** [-1.0, -2.0]
+        extra = (extra - extra.mean(axis=0)) / np.sqrt(np.mean(extra**2, axis=0))
+        matrix = np.hstack([instruments.matrix, extra])
+        return replace(instruments, matrix=matrix @ principal_axes(matrix, 1e-6))
 
     def turned(self, parts: Array) -> Array:
         """Real and imaginary parts (n, 2k) times the single-index instrument, if any."""

@@ -1,0 +1,173 @@
+"""Figures drawn from plain arrays. Only this module needs matplotlib."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from sm_cgmm.core.arrays import Array
+
+_Z = 1.959964
+_DATA, _MODEL, _QUIET = "C0", "C3", "0.45"
+_MOST_POINTS = 5000
+
+
+def axes(count: int, ax: Any = None, fig: Any = None) -> list[Any]:
+    """So many panels, in `fig` or a new figure; `ax` is one panel or several."""
+    if ax is not None:
+        if fig is not None:
+            raise ValueError("Give either ax or fig, not both.")
+        return list(np.ravel(ax))[:count]
+    columns = 2 if count == 4 else min(count, 3)
+    rows = -(-count // columns)
+    if fig is None:
+        try:
+            from matplotlib import pyplot
+        except ImportError:
+            raise ImportError(
+                "Plots need matplotlib. Install it with: pip install matplotlib"
+            ) from None
+        size = (6.0, 4.0) if count == 1 else (3.9 * columns, 3.2 * rows)
+        fig = pyplot.figure(figsize=size, layout="constrained")
+    return [fig.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def _text(name: str) -> str:
+    # Between two dollar signs matplotlib would read a name as mathematics.
+    return name.replace("$", r"\$")
+
+
+def _points(ax: Any, x: Array, y: Array) -> None:
+    step = -(-len(x) // _MOST_POINTS)
+    ax.plot(x[::step], y[::step], ".", color=_DATA, markersize=3, alpha=0.5)
+
+
+def characteristic_function(
+    ax: Any, positions: Array, empirical: Array, fitted: Array, errors: Array
+) -> None:
+    for part, style, name in ((np.real, "-", "real"), (np.imag, "--", "imaginary")):
+        middle, reach = part(empirical), _Z * part(errors)
+        ax.fill_between(
+            positions, middle - reach, middle + reach, color=_DATA, alpha=0.2, linewidth=0
+        )
+        ax.plot(positions, middle, style, color=_DATA, label=f"sample, {name}")
+        ax.plot(positions, part(fitted), style, color=_MODEL, linewidth=1, label=f"fitted, {name}")
+    ax.set(xlabel="frequency τ", title="Characteristic function, 95% band")
+    ax.legend(frameon=False, fontsize="small")
+
+
+def density(ax: Any, values: Array, grid: Array, fitted: Array, name: str) -> None:
+    edges = np.linspace(grid[0], grid[-1], int(np.clip(np.sqrt(len(values)), 10, 60)) + 1)
+    heights = np.histogram(values, edges)[0] / (len(values) * np.diff(edges))
+    ax.stairs(heights, edges, fill=True, color=_DATA, alpha=0.4, label="sample")
+    ax.plot(grid, fitted, color=_MODEL, label="fitted")
+    ax.set(xlabel=_text(name), title="Density")
+    ax.locator_params(axis="x", nbins=5)
+    ax.legend(frameon=False, fontsize="small")
+
+
+def quantiles(ax: Any, fitted: Array, observed: Array) -> None:
+    ax.plot(fitted, observed, "o", color=_DATA, markersize=3)
+    ax.plot(fitted[[0, -1]], fitted[[0, -1]], color=_MODEL, linewidth=1)
+    ax.set(xlabel="fitted quantile", ylabel="sample quantile", title="QQ plot")
+    ax.locator_params(axis="x", nbins=5)
+
+
+def residuals(ax: Any, variable: Array, errors: Array, name: str, label: str) -> None:
+    """The residuals, and their means in bins, which the model says are zero."""
+    _points(ax, variable, errors)
+    count = int(np.clip(len(errors) ** 0.4, 2, 15))
+    bins = (count * (stats.rankdata(variable) - 0.5) / len(errors)).astype(int)
+    members = [bins == place for place in np.unique(bins) if np.sum(bins == place) > 1]
+    means = np.array(
+        [(variable[m].mean(), errors[m].mean(), stats.sem(errors[m])) for m in members]
+    ).reshape(-1, 3)
+    ax.errorbar(
+        means[:, 0],
+        means[:, 1],
+        _Z * means[:, 2],
+        fmt="o",
+        color=_MODEL,
+        markersize=4,
+        label="mean in a bin, 95%",
+    )
+    ax.axhline(0, color=_QUIET, linewidth=0.8)
+    ax.set(xlabel=_text(name), ylabel=_text(label))
+
+
+def spectrum(ax: Any, eigenvalues: Array, shares: Array | None, alpha: float | None) -> None:
+    shown = len(eigenvalues) if shares is None else max(int(1.5 * np.sum(shares > 0.01)), 10)
+    numbers = np.arange(1, len(eigenvalues) + 1)[:shown]
+    ax.semilogy(numbers, eigenvalues[:shown], "o", color=_DATA, markersize=3)
+    ax.set(xlabel="number of the eigenvalue", title="Spectrum of the covariance operator")
+    ax.set_ylabel("eigenvalue", color=_DATA)
+    ax.locator_params(axis="x", integer=True)
+    if alpha:
+        ax.axhline(np.sqrt(alpha), color=_QUIET, linestyle=":", label="√α")
+        ax.legend(frameon=False)
+    if shares is not None:
+        twin = ax.twinx()
+        twin.plot(numbers, shares[:shown], color=_MODEL)
+        twin.set_ylim(-0.03, 1.03)
+        twin.set_ylabel("share let through by the filter", color=_MODEL)
+
+
+def moments(
+    ax: Any, positions: Array, curves: Mapping[str, Array], label: str, discrete: bool
+) -> None:
+    ax.axhspan(-_Z, _Z, color="0.9", label="95% pointwise band")
+    ax.axhline(0, color=_QUIET, linewidth=0.8)
+    for name, curve in curves.items():
+        ax.plot(positions, curve, "o" if discrete else "-", label=_text(name))
+    ax.locator_params(axis="x", integer=discrete)
+    ax.set(xlabel=label, ylabel="mean over its standard error", title="Where the moments fail")
+    ax.legend(frameon=False, fontsize="small")
+
+
+def sensitivity(
+    ax: Any, alphas: Array, params: Array, bse: Array, chosen: float | None, name: str
+) -> None:
+    ax.fill_between(
+        alphas, params - _Z * bse, params + _Z * bse, color=_DATA, alpha=0.2, linewidth=0
+    )
+    ax.semilogx(alphas, params, "o-", color=_DATA, markersize=3)
+    if chosen:
+        ax.axvline(chosen, color=_QUIET, linestyle=":")
+    ax.set(xlabel="α", title=_text(name))
+
+
+def selection(ax: Any, alphas: Array, errors: Array, chosen: float, method: str) -> None:
+    ax.semilogx(alphas, errors, "o-", color=_DATA, markersize=4)
+    ax.plot(chosen, errors.min(), "o", color=_MODEL, markersize=8, label=f"α = {chosen:.3g}")
+    if errors.max() > 10 * errors.min():
+        ax.set_yscale("log")
+    ax.set(xlabel="α", ylabel="estimated mean squared error", title=f"Choice of α by {method!r}")
+    ax.legend(frameon=False)
+
+
+def probabilities(ax: Any, values: Array) -> None:
+    ax.plot(len(values) * values, ".", color=_DATA, markersize=3)
+    ax.axhline(1, color=_MODEL, linewidth=1)
+    ax.set(xlabel="observation", ylabel="probability times n", title="Implied probabilities")
+
+
+def draws(
+    panels: Sequence[Any], values: Array, params: Array, bse: Array, names: Sequence[str]
+) -> None:
+    for ax, column, centre, error, name in zip(panels, values.T, params, bse, names):
+        ax.hist(
+            column,
+            int(np.clip(np.sqrt(len(column)), 5, 40)),
+            density=True,
+            color=_DATA,
+            alpha=0.4,
+            label="draws",
+        )
+        if error > 0:
+            grid = centre + error * np.linspace(-3.5, 3.5, 100)
+            ax.plot(grid, stats.norm.pdf(grid, centre, error), color=_MODEL, label="normal law")
+        ax.axvline(centre, color=_QUIET, linestyle=":")
+        ax.locator_params(axis="x", nbins=5)
+        ax.set(title=_text(name), yticks=[])
+    panels[0].legend(frameon=False, fontsize="small")
