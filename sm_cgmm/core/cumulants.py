@@ -13,6 +13,10 @@ _RADIUS = 0.25
 _POINTS = 8
 
 
+class NoCumulants(ValueError):
+    """The law has no cumulants of the order that was asked for."""
+
+
 @functools.lru_cache
 def directions(dimension: int, order: int) -> Array:
     """Vectors u on which the values of a symmetric form of up to this order determine it."""
@@ -66,7 +70,7 @@ def from_cf(cf: Callable[[Array], Array], centre: Array, spreads: Array, order: 
             tensors = from_directions(wide, spreads)
             return [tensors[0] + centre, *tensors[1:]]
         radius, wide = radius / 2, narrow
-    raise ValueError(
+    raise NoCumulants(
         f"The characteristic function is not smooth at zero, so the law has no cumulants of "
         f"order {order}, as a stable law has none. Use CGMM, which needs no moments, or give "
         "the family its cumulants."

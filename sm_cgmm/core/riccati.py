@@ -68,6 +68,7 @@ class Coefficients:
         return None
 
 
+@np.errstate(all="ignore")  # a step that is too long overflows, and is then shortened
 def _solve(slope: Callable[[Array], Array], start: Array) -> Array:
     """The solution at time 1, or NaN if it explodes before."""
     solver = integrate.DOP853(

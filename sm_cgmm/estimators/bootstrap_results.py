@@ -83,14 +83,14 @@ class BootstrapResults:
             ends = np.column_stack([params - reach, params + reach])
         return np.where(np.isnan(bse)[:, None], np.nan, ends)
 
-    def conf_int(self, alpha: float = 0.05, method: str = "studentized") -> Any:
+    def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> Any:
         """Bootstrap confidence intervals.
 
         Parameters
         ----------
         alpha : float, default 0.05
             The significance level: 0.05 gives 95% intervals.
-        method : {"studentized", "percentile"}, default "studentized"
+        method : {"percentile", "studentized"}, default "percentile"
             "studentized" takes the critical value of the absolute z statistic from the draws.
             "percentile" takes the quantiles of the draws themselves.
 
@@ -102,7 +102,7 @@ class BootstrapResults:
         ends = self._interval(alpha, method)
         return pd.DataFrame(ends, self._names) if self._labelled else ends
 
-    def summary(self, alpha: float = 0.05, method: str = "studentized") -> Any:
+    def summary(self, alpha: float = 0.05, method: str = "percentile") -> Any:
         """The table of estimates with bootstrap errors and the intervals of `conf_int`."""
         record = self._record
         facts = [

@@ -100,7 +100,7 @@ class Family(ABC):
         return params
 
     def _undefined(self, on_bound: Collection[str]) -> dict[str, str]:
-        """Parameters that lose their meaning when others are on a bound, and why."""
+        """Parameters that lose their meaning when others are on or near a bound, and why."""
         return {}
 
     def _remarks(self, params: Array, bse: Array, nobs: int) -> list[Note]:
@@ -145,6 +145,11 @@ class Law(Family):
         """The parameters of the law of x + `by`."""
         return params + by * np.array([name == self._location for name in self.param_names])
 
+    def _centred(self, params: Array) -> tuple[float, Array]:
+        """The location, and the parameters without it, whose function keeps all its digits."""
+        shift = params[self.param_names.index(self._location)] if self._location else 0.0
+        return shift, self._shifted(params, -shift)
+
     def _check_moments(self, order: int) -> None:
         """Refuse if the law lacks moments up to this order."""
         return
@@ -153,9 +158,8 @@ class Law(Family):
         """The law by Fourier inversion, each part with its location taken out first."""
         parts = []
         for weight, law, own in self._mixture(params):
-            shift = own[law.param_names.index(law._location)] if law._location else 0.0
-            cf = partial(law._cf, params=law._shifted(own, -shift))
-            parts.append((weight, inversion.Inverse(cf, shift)))
+            shift, centred = law._centred(own)
+            parts.append((weight, inversion.Inverse(partial(law._cf, params=centred), shift)))
         return inversion.Distribution(parts)
 
     def _has_density(self, params: Array) -> bool:

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 from scipy.cluster import vq
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.notes import Note
 from sm_cgmm.core.parameters import Chart, Parameter, positive
 from sm_cgmm.core.scaling import robust_spread
 from sm_cgmm.families.base import Law, check_scalar_law
@@ -181,6 +183,20 @@ class Mixture(Combination):
             alike = [j for j, law in enumerate(laws) if repr(law) == kind]
             order[alike] = sorted(alike, key=lambda j: _position(laws[j], parts[j]))
         return self._assembled([weights[j] for j in order], [parts[j] for j in order])
+
+    def _remarks(self, params: Array, bse: Array, nobs: int) -> list[Note]:
+        errors = bse[: self._free_weights]
+        weights = [weight for weight, _, _ in self._components(params)]
+        return [
+            Note(
+                f"Component {number} may not exist: weight{number} = {weight:.3g} is within two "
+                "standard errors of zero, so its parameters are barely identified and no interval "
+                "is reliable. Try fewer components.",
+                EstimationWarning,
+            )
+            for number, (weight, error) in enumerate(zip(weights, [*errors, errors.max()]), 1)
+            if weight < 2 * error
+        ]
 
     @property
     def _location(self) -> str | None:

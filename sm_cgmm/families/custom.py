@@ -95,6 +95,10 @@ class Custom(UserFamily, Law):
     def _can_simulate(self) -> bool:
         return self._arguments["simulate"] is not None
 
+    def _centred(self, params: Array) -> tuple[float, Array]:
+        # Outside a regression, nothing says that a parameter named loc shifts the law.
+        return 0.0, params
+
     def _cf(self, tau: Array, params: Array) -> Array:
         points = np.array(tau, ndmin=1)
         values = np.asarray(self._call("cf", params, points, params.copy()), dtype=complex)

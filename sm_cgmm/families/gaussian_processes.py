@@ -34,7 +34,7 @@ class MeanReverting(AffineProcess):
 
     def _undefined(self, on_bound: Collection[str]) -> dict[str, str]:
         if "kappa" in on_bound:
-            return {"mean": "with kappa at its bound the process reverts to no mean"}
+            return {"mean": "kappa may be zero, and then there is no mean to revert to"}
         return {}
 
 

@@ -21,7 +21,7 @@ class JumpLaw(Law):
         if "intensity" not in on_bound:
             return {}
         names = self.param_names[self.param_names.index("intensity") + 1 :]
-        return dict.fromkeys(names, "the intensity of the jumps is on its bound")
+        return dict.fromkeys(names, "the intensity is at or near its bound")
 
 
 def _diffusion_and_jumps(data: Array) -> list[tuple[float, float, float, float]]:

@@ -85,7 +85,8 @@ class LinearLocation(AffineProcess):
 
     def _cumulants(self, params: Array, data: Transitions, order: int) -> list[Array]:
         self.errors._check_moments(order)
-        centre, law = self._centre(params, data.state), self._split(params)[1]
+        shift, law = self.errors._centred(self._split(params)[1])
+        centre = self._centre(params, data.state) + shift
         errors = data.outcome - centre
         tensors = cumulants.from_cf(
             lambda tau: self.errors._cf(tau[:, 0], law)[None],

@@ -19,12 +19,14 @@ def _parameter_notes(linear: Linearization, names: list[str]) -> tuple[Array, li
     on_bound = np.zeros(len(params), dtype=bool)
     on_bound[space.free] = linear.on_bound
     withheld = space.held
-    reasons = moments.undefined([n for n, hit in zip(moments.names, on_bound) if hit])
+    room = np.array([min(v - p.lower, p.upper - v) for v, p in zip(params, space.parameters)])
+    vague = np.array([p.open for p in space.parameters]) & (errors > 2 * room)
+    reasons = moments.undefined([n for n, hit in zip(moments.names, on_bound | vague) if hit])
     texts = []
     for index in np.flatnonzero(~withheld):
         name, parameter, value = names[index], space.parameters[index], params[index]
         width = parameter.upper - parameter.lower
-        nearest = min(value - parameter.lower, parameter.upper - value)
+        nearest = room[index]
         problems = []
         if on_bound[index]:
             bound = parameter.lower if value - parameter.lower <= nearest else parameter.upper
@@ -39,7 +41,7 @@ def _parameter_notes(linear: Linearization, names: list[str]) -> tuple[Array, li
                 f"{name} {' and '.join(problems)}, so it has no standard error. Hold it "
                 "with fit(fixed=...) or use a simpler model."
             )
-        elif parameter.open and errors[index] > 2 * nearest:
+        elif vague[index]:
             texts.append(
                 f"{name} is poorly identified: its standard error is "
                 f"{errors[index] / nearest:.1f} times its distance from the end of its "

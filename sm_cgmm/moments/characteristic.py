@@ -34,6 +34,11 @@ class FamilyMoments(Moments):
         if chart is not None and all(self.parameters[j] == own[j] for j in chart.changed):
             self.chart = chart
 
+    def allow_for_rounding(self, centre: Array, nodes: Nodes) -> None:
+        """Widen the derivative step for data far from zero, whose phases lose digits."""
+        phase = np.median(np.abs(nodes.points) @ np.abs(centre))
+        self.step = max(type(self).step, float(np.sqrt(np.finfo(float).eps * phase)))
+
     def default_alpha(self, operator: str, rows: float) -> float:
         return 0.01 / rows if operator == "model" else 1e-3 * (1000 / rows) ** 0.5
 
@@ -87,6 +92,7 @@ class UnconditionalMoments(FamilyMoments):
             sample = scaling.thinned(values[:, 0], 20_000)[:, None]
         self._sample, self.centre = sample, np.median(sample, axis=0)
         self.nodes = self._scaled_nodes(sample)
+        self.allow_for_rounding(self.centre, self.nodes)
         self.width, self.finite = 2 * len(self.nodes.weights), self.measure._finite
         self.check_size("Use fewer nodes.")
         self._take(values)

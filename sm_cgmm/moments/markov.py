@@ -6,12 +6,15 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from sm_cgmm.core import bases, checks, fourier, scaling
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.kernel_factor import principal_axes
 from sm_cgmm.core.measures import Measure
-from sm_cgmm.core.parameters import Parameter
+from sm_cgmm.core.notes import Note
+from sm_cgmm.core.parameters import Parameter, Space
+from sm_cgmm.core.regularization import Weights
 from sm_cgmm.families.process import Process, Transitions
 from sm_cgmm.moments.base import Moments
 from sm_cgmm.moments.frequencies import Frequencies, cells, representative
@@ -51,6 +54,7 @@ class MarkovMoments(TransitionMoments):
                 family, self._starts[0], data, self.measure, self._by_date
             )
             self.nodes = self.frequencies.nodes
+            self.allow_for_rounding(np.median(data.outcome, axis=0), self.nodes)
             checks.check_memory(
                 "The moments", 8 * self.nobs * len(self.nodes.weights), "Use fewer nodes."
             )
@@ -151,6 +155,19 @@ class MarkovMoments(TransitionMoments):
 
     def describe(self) -> list[tuple[str, str]]:
         return [*super().describe(), ("Basis", self.basis._name)]
+
+    def remarks(
+        self, space: Space, point: Array, bse: Array, weights: Weights | None
+    ) -> list[Note]:
+        notes = super().remarks(space, point, bse, weights)
+        if not (self.time_series and isinstance(self.basis, bases.Constant)):
+            return notes
+        text = (
+            "Without instruments the moments only say that the stationary law is right, which "
+            "does not identify how fast the process moves. Hold that rate with fixed=, or use "
+            "the default basis."
+        )
+        return [*notes, Note(text, EstimationWarning if not space.held.any() else None)]
 
     def _conditional_cf(self, params: Array, points: Array) -> Array:
         """E[exp(iτ'(x′ − centre) / spread) | state], shape (n, k)."""

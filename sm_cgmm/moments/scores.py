@@ -7,6 +7,7 @@ import numpy as np
 
 from sm_cgmm.core import checks, edgeworth
 from sm_cgmm.core.arrays import Array, outer_powers
+from sm_cgmm.core.cumulants import NoCumulants
 from sm_cgmm.core.parameters import Parameter, Space
 from sm_cgmm.families.process import Process, Transitions
 from sm_cgmm.moments.base import Moments
@@ -40,14 +41,19 @@ class ApproximateScores(TransitionMoments):
         size = 8 * self.nobs * data.outcome.shape[1] ** 4
         checks.check_memory("The fourth cumulants", size, "Use CGMM or fewer columns.")
         with np.errstate(all="ignore"):
-            self.cumulants(self._starts[0], 2)
+            family._cumulants(self._starts[0], data, 2)
 
     def cumulants(self, params: Array, order: int) -> list[Array]:
-        return self.family._cumulants(params, self.data, order)
+        """NaN where a search has strayed to a law that has none."""
+        try:
+            return self.family._cumulants(params, self.data, order)
+        except NoCumulants:
+            dimension = self.data.outcome.shape[1]
+            return [np.full((self.nobs, *[dimension] * k), np.nan) for k in range(1, order + 1)]
 
     def standardizer(self, params: Array, order: int) -> Array:
         """One over the typical size of each entry of the cumulants, side by side."""
-        variances = np.einsum("tii->ti", self.cumulants(params, 2)[1])
+        variances = np.einsum("tii->ti", self.family._cumulants(params, self.data, order)[1])
         if not (variances > 0).all():
             raise ValueError(
                 f"The conditional variance is not positive and finite at the starting values "

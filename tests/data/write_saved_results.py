@@ -1,0 +1,52 @@
+"""Write the files that every later release must open, for a format that has none yet."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import sm_cgmm as cg
+from sm_cgmm.estimators.saving import FORMAT_VERSION
+
+F, rng = cg.families, np.random.default_rng(0)
+folder = Path(__file__).parent / f"format_{FORMAT_VERSION}"
+folder.mkdir()
+z, w = rng.standard_normal((2, 120))
+x = 2 * z + rng.standard_normal(120)
+frame = pd.DataFrame(
+    {"y": x + w + rng.standard_normal(120), "x": x, "z": z, "p": np.exp(w), "g": list("abc") * 40}
+)
+formula, new = "y ~ np.log(p) + C(g) + [x ~ z]", {"p": [2.0], "g": ["b"], "x": [1.0], "z": [0.0]}
+rate = pd.Series(
+    F.CIR(0.25).simulate([1, 0.07, 0.1], 150, rng), pd.period_range("1980Q1", periods=150, freq="Q")
+)
+fits = {
+    "iv_clustered": cg.CGMM.from_formula(formula, frame).fit(
+        cov_type="cluster", cov_kwds={"groups": np.arange(120) // 3}
+    ),
+    "iv_without_data": cg.CCUE.from_formula(formula, frame).fit(),
+    "iv_nonlinear": cg.CEL.from_formula(
+        "y ~ a + b * x | z", frame, parameters={"a": 0, "b": 1}, basis=cg.bases.Exponential(2.0)
+    ).fit(),
+    "stable": cg.CET(rng.standard_t(3, 200), family=F.Stable("S0")).fit(fixed={"beta": 0}),
+    "sum": cg.CGMM(
+        frame.y,
+        family=F.Sum([F.Normal(), F.Laplace()], {"scale2": 0.5}),
+        measure=cg.measures.Normal(),
+    ).fit(alpha=cg.Relative(1e-4)),
+    "cir": cg.CGMM(rate, family=F.CIR(0.25)).fit(),
+    "cir_approximate": cg.CAMLE(rate, family=F.CIR(0.25)).fit(order=3),
+    "arma": cg.CGMM(F.ARMA(0, 1).simulate([0.4, 1], 300, rng), family=F.ARMA(0, 1), lags=1).fit(),
+}
+for name, results in fits.items():
+    has_data = name != "iv_without_data"
+    results.save(folder / f"{name}.pickle", remove_data=not has_data)
+    numbers = {"params": results.params, "bse": results.bse, "jtest": results.jtest()}
+    expected = {
+        key: [None if np.isnan(v) else v for v in values] for key, values in numbers.items()
+    }
+    expected |= {"names": results.model.param_names, "has_data": has_data}
+    if name.startswith("iv"):
+        expected |= {"new": new, "prediction": results.predict(pd.DataFrame(new)).tolist()}
+    (folder / f"{name}.json").write_text(json.dumps(expected, indent=1) + "\n")

@@ -1,0 +1,220 @@
+"""C-AMLE against conditional maximum likelihood and the formulas of Jiang and Knight (2010)."""
+
+import itertools
+import pickle
+
+import jiang_knight_2010
+import numpy as np
+import pytest
+import short_rates
+from numpy.testing import assert_allclose
+from scipy import linalg, optimize, stats
+from statsmodels.base.model import LikelihoodModel
+from statsmodels.tools import numdiff
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
+
+import sm_cgmm as cg
+from sm_cgmm.core import edgeworth
+from sm_cgmm.families.process import Process
+
+F = cg.families
+EXAMPLES = {
+    "ou": (F.Vasicek(0.25), [0.8, 0.05, 0.02]),
+    "cir": (F.CIR(0.25), [0.8, 0.075, 0.1]),
+    "gamma": (F.AutoregressiveGamma(), [0.8, 20, 1]),
+    "double": (F.DoubleOU(0.25), [1.0, 0.3, 0.5, 0.2]),
+    "volatility": (F.ObservedVolatility(), [-7, 0.9, 0.35, -0.5]),
+    "heston": (F.Heston(1 / 52), [0.05, 3, 0.04, 0.2, -0.6]),
+}
+
+
+@pytest.mark.parametrize("order", [2, 3, 4])
+def test_ornstein_uhlenbeck_is_maximum_likelihood(order):
+    family, params = EXAMPLES["ou"]
+    x = family.simulate(params, 500, rng=1)
+    slope, const = np.polyfit(x[:-1], x[1:], 1)
+    kappa, variance = -np.log(slope) / 0.25, np.var(x[1:] - slope * x[:-1])
+    expected = [kappa, const / (1 - slope), np.sqrt(2 * kappa * variance / (1 - slope**2))]
+    assert_allclose(cg.CAMLE(x, family=family).fit(order=order).params, expected, rtol=1e-6)
+
+
+def test_double_ornstein_uhlenbeck_is_maximum_likelihood():
+    family, params = EXAMPLES["double"]
+    x = family.simulate(params, 500, rng=1)
+
+    def loglike(p):
+        drift = np.array([[-p[0], p[0]], [0, -p[2]]])
+        flow, stationary = (
+            linalg.expm(drift * 0.25),
+            linalg.solve_continuous_lyapunov(drift, -np.diag(p[[1, 3]] ** 2)),
+        )
+        return stats.multivariate_normal.logpdf(
+            x[1:] - x[:-1] @ flow.T, cov=stationary - flow @ stationary @ flow.T
+        ).sum()
+
+    expected = optimize.root(lambda p: numdiff.approx_fprime(p, loglike, centered=True), params).x
+    assert_allclose(cg.CAMLE(x, family=family).fit().params, expected, rtol=1e-6)
+
+
+def test_scalar_equations_are_the_papers_a1_to_a4():
+    family, params = EXAMPLES["cir"]
+    x = family.simulate(params, 300, rng=1)
+
+    def cumulants(p):
+        decay = np.exp(-p[0] * 0.25)
+        c, shape = p[2] ** 2 * (1 - decay) / (2 * p[0]), 2 * p[0] * p[1] / p[2] ** 2
+        return np.array(
+            [f * c**k * (shape + k * decay * x[:-1] / c) for k, f in enumerate((1, 1, 2, 6), 1)]
+        )
+
+    k1, k2, k3, k4 = cumulants(params)[..., None]
+    d1, d2, d3, d4 = np.stack(
+        [cumulants(params + 1e-20j * e).imag * 1e20 for e in np.eye(3)], axis=-1
+    )
+    h = (x[1:, None] - k1) / k2
+    expected = (
+        (d1 - d3 / (2 * k2) + k3 * d2 / k2**2 + k4 * d1 / (2 * k2**2)) * h
+        + (d2 / 2 - k3 * d1 / (2 * k2) - d4 / (4 * k2) + 3 * k4 * d2 / (4 * k2**2))
+        * (h**2 - 1 / k2)
+        + (d3 / 6 - k3 * d2 / (2 * k2) - k4 * d1 / (6 * k2)) * (h**3 - k3 / k2**3)
+        + (d4 / 24 - k4 * d2 / (6 * k2)) * (h**4 - (k4 + 3 * k2**2) / k2**4)
+    )
+    size = expected.std(axis=0)
+    assert_allclose(cg.CAMLE(x, family=family).score_obs(params) / size, expected / size, atol=1e-6)
+
+
+def test_vector_expansion_is_the_scalar_one_for_independent_components(rng):
+    """Mixing two independent components changes the expansion by a constant only."""
+    here = np.array([[0.1, -0.2], [1.0, 2.0], [0.4, -0.5], [0.6, 0.9]])
+    near, x, mixing = (
+        here + 0.1 * rng.random((4, 2)),
+        rng.standard_normal((7, 2)),
+        rng.standard_normal((2, 2)),
+    )
+
+    def scalar(values, j):
+        return [np.full((7, *[1] * k), row[j]) for k, row in enumerate(values, 1)]
+
+    def vector(values):
+        tensors = []
+        for k, row in enumerate(values, 1):
+            entries = [
+                mixing[list(index)].prod(axis=0) @ row
+                for index in itertools.product((0, 1), repeat=k)
+            ]
+            tensors.append(np.tile(entries, (7, 1)).reshape(7, *[2] * k))
+        return tensors
+
+    expected = sum(
+        edgeworth.centred_log_density(x[:, [j]], scalar(here, j))(scalar(near, j)) for j in (0, 1)
+    )
+    assert_allclose(
+        edgeworth.centred_log_density(x @ mixing.T, vector(here))(vector(near)), expected, rtol=1e-8
+    )
+
+
+@pytest.mark.parametrize(("family", "params"), EXAMPLES.values(), ids=EXAMPLES)
+def test_the_estimating_function_has_mean_zero(family, params):
+    x = family.simulate(params, 40_000, rng=1)
+    if isinstance(family, F.ObservedVolatility):
+        x = jiang_knight_2010.returns_and_log_variance(params, 40_000)(np.random.default_rng(1))
+    model = cg.CAMLE(x, family=family)
+    for order in (2, 3, 4):
+        assert np.abs(stats.ttest_1samp(model.score_obs(params, order), 0).statistic).max() < 3.5
+    wrong = np.multiply(params, [1, 1, 1.1, 1.1, 1][: len(params)])
+    assert np.abs(stats.ttest_1samp(model.score_obs(wrong), 0).statistic).max() > 3.5
+
+
+@pytest.mark.parametrize(("family", "params"), EXAMPLES.values(), ids=EXAMPLES)
+def test_recovery(family, params):
+    results = cg.CAMLE(family.simulate(params, 1500, rng=2), family=family).fit()
+    assert results.converged and (abs(results.params - params) < 3.5 * results.bse).all()
+    assert_allclose(results.model.score(results.params) * results.bse, 0, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("family", "params"),
+    [EXAMPLES["cir"], EXAMPLES["heston"], (F.VasicekJumps(0.25), [1, 0.05, 0.02, 2, 0.01, 0.7])],
+)
+def test_cumulants_agree_with_the_characteristic_function(family, params):
+    params = np.array(params, dtype=float)
+    data = cg.CAMLE(family.simulate(params, 50, rng=1), family=family)._moments.data
+    for own, numerical in zip(
+        family._cumulants(params, data, 4), Process._cumulants(family, params, data, 4)
+    ):
+        assert_allclose(own, numerical, atol=1e-4 * np.abs(own).max())
+
+
+def test_cumulants_from_the_user_and_from_their_function():
+    x = F.Autoregression().simulate([0, 0.5, 1], 400, rng=1)
+    start, bounds = {"slope": 0.0, "scale": 2.0}, {"scale": (0, None)}
+    given = F.CustomMarkov(None, start, bounds, cumulants=lambda p, s: [p[0] * s, p[1] ** 2, 0, 0])
+    derived = F.CustomMarkov(
+        lambda t, p, s: np.exp(1j * p[0] * np.outer(s, t) - (p[1] * t) ** 2 / 2), start, bounds
+    )
+    slope = x[1:] @ x[:-1] / (x[:-1] @ x[:-1])
+    for family in (given, derived):
+        assert_allclose(
+            cg.CAMLE(x, family=family).fit().params,
+            [slope, np.sqrt(np.mean((x[1:] - slope * x[:-1]) ** 2))],
+            rtol=1e-4,
+        )
+
+
+def test_cir_is_close_to_exact_maximum_likelihood(rng):
+    params, dt = short_rates.DESIGNS["JK"]
+    x = short_rates.sample(params, dt, 1500)(rng)
+    expected, bse = short_rates.maximum_likelihood(dt)(x)
+    results = short_rates.fit(dt, cg.CAMLE)(x)
+    assert (abs(results.params - expected) < 0.5 * bse).all()
+    assert_allclose(results.bse, bse, rtol=0.15)
+
+
+def test_regression_and_fixed_parameters(frame):
+    import statsmodels.formula.api as smf
+
+    ols = smf.ols("y ~ x + w", frame).fit(cov_type="HC0")
+    model = cg.CAMLE.from_formula("y ~ x + w", frame, family=F.Normal())
+    results, held = model.fit(), model.fit(fixed={"scale": 2.0})
+    for fit in (results, held):
+        assert_allclose(fit.params.iloc[:3], ols.params, rtol=1e-5)
+        assert_allclose(fit.bse.iloc[:3], ols.bse, rtol=1e-3)
+
+
+def test_it_offers_no_likelihood_and_saves(rate):
+    results = cg.CAMLE(rate, family=F.CIR(1 / 12)).fit(order=3)
+    assert isinstance(results.model, LikelihoodModel)
+    assert not any(hasattr(results, name) for name in ("aic", "bic", "llf", "alpha"))
+    assert "exactly identified" in results.overid_test().reason
+    loaded = pickle.loads(pickle.dumps(results))
+    assert loaded.order == 3 and str(loaded.summary()) == str(results.summary())
+    assert_allclose(loaded.bootstrap(3, rng=0).params, results.bootstrap(3, rng=0).params)
+
+
+def test_refusals(rng):
+    x = rng.standard_normal(200)
+    for family in (F.Stable(), F.Autoregression(1, F.Stable())):
+        with pytest.raises(ValueError, match="no finite variance.*CGMM"):
+            cg.CAMLE(x, family=family).fit()
+    with pytest.raises(ValueError, match="no cumulants"):
+        cg.CAMLE(x, family=F.Custom(lambda tau, p: np.exp(-p[0] * abs(tau)), {"scale": 1.0})).fit()
+    with pytest.raises(ValueError, match="latent"):
+        cg.CAMLE(x, family=F.ARMA(0, 1))
+    with pytest.raises(ValueError, match="order must be 2"):
+        cg.CAMLE(x, family=F.Normal()).fit(order=5)
+    with pytest.raises(ValueError, match="Fit it by CAMLE"):
+        cg.CGMM(rng.standard_normal((50, 2)), family=F.ObservedVolatility())
+
+
+def test_large_jumps_and_a_missing_root_warn():
+    family = F.VasicekJumps(1 / 12)
+    x = family.simulate([1, 0.05, 0.01, 2, 0.02, 0.6], 1000, rng=1)
+    with pytest.warns((EstimationWarning, ConvergenceWarning)) as caught:
+        results = cg.CAMLE(x, family=family).fit()
+    text = " ".join(str(warning.message) for warning in caught)
+    assert (
+        not results.converged
+        and "no root" in text
+        and "correction terms" in text
+        and "CGMM" in text
+    )

@@ -1,0 +1,204 @@
+"""The feature form against the papers' n × n formulas, written literally."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate, optimize, stats
+
+import sm_cgmm as cg
+
+ALPHA = 1e-3
+STANDARD = cg.measures.Normal(scale=1)
+
+
+def weighted(gram, left, right):
+    """Propositions 3.4 and 3.5 of Carrasco et al. (2003), with divisor n."""
+    n = len(gram)
+    c, identity = gram / n, np.eye(n)
+    return (
+        left.T @ (identity - c @ np.linalg.solve(ALPHA * identity + c @ c, c)) @ right / (ALPHA * n)
+    )
+
+
+def normal_inner(a, b):
+    """⟨exp(iτ m − τ²v/2), the like⟩ under a standard normal τ, for rows (m, v)."""
+    total = 1 + a[:, 1, None] + b[:, 1]
+    return np.exp(-((a[:, 0, None] - b[:, 0]) ** 2) / (2 * total)) / np.sqrt(total)
+
+
+def normal_gram(x, first, second):
+    """⟨h_t(first), h_s(second)⟩ for a normal law, in closed form."""
+    points = np.column_stack([x, 0 * x])
+    a, b = (np.array([[p[0], p[1] ** 2]]) for p in (first, second))
+    return (
+        normal_inner(points, points)
+        - normal_inner(points, b)
+        - normal_inner(a, points)
+        + normal_inner(a, b)
+    )
+
+
+@pytest.fixture
+def regression(rng):
+    z = rng.standard_normal(80)
+    x = z**2 + rng.standard_normal(80)
+    y, exog = 1 + x + rng.standard_normal(80) * (1 + abs(z)) / 2, np.column_stack([np.ones(80), x])
+    return y, exog, z, np.exp(-((z[:, None] - z) ** 2) / 2)
+
+
+def test_regression_objective_estimate_and_covariance(regression):
+    y, exog, z, kernel = regression
+    model, n = cg.CGMM(y, exog, z, measure=STANDARD), len(y)
+    results = model.fit(alpha=ALPHA)
+    first = np.linalg.solve(exog.T @ kernel @ exog, exog.T @ kernel @ y)
+    assert_allclose(model.fit(maxiter=1).params, first, rtol=1e-8)
+
+    def form(at, left, right):
+        u = y - exog @ at
+        return weighted(
+            np.outer(u, u) * kernel,
+            (u[:, None] * kernel / n) @ left,
+            (u[:, None] * kernel / n) @ right,
+        )
+
+    for params in ([0.5, 1.2], results.params):
+        errors = y - exog @ params
+        assert_allclose(
+            model.gmmobjective(params, results.weights), form(first, errors, errors), rtol=1e-8
+        )
+    assert_allclose(
+        results.params, np.linalg.solve(form(first, exog, exog), form(first, exog, y)), rtol=1e-8
+    )
+    assert_allclose(
+        results.cov_params(), np.linalg.inv(form(results.params, exog, exog)) / n, rtol=1e-8
+    )
+
+
+def test_carrasco_florens_statistic(regression):
+    y, exog, z, kernel = regression
+    model = cg.CGMM(y, exog, z, measure=STANDARD)
+    results, u = model.fit(alpha=ALPHA), model.fit(maxiter=1).resid
+    values = np.linalg.eigvalsh(np.outer(u, u) * kernel / len(y))
+    shares = values**2 / (values**2 + ALPHA)
+    expected = (results.jval - shares.sum()) / np.sqrt(2 * shares @ shares)
+    assert_allclose(results.overid_test().statistic, expected, rtol=1e-8)
+    assert_allclose(results.overid_test().pvalue, stats.norm.sf(expected), rtol=1e-7)
+    assert_allclose(results.effective_moments, shares.sum(), rtol=1e-8)
+    cut = model.fit(alpha=ALPHA, regularization="cutoff")
+    assert_allclose(cut.effective_moments, np.sum(values**2 > ALPHA))
+
+
+def test_characteristic_function_objective_and_covariance(rng):
+    x = rng.normal(1, 0.7, 60)
+    model = cg.CGMM(x, family=cg.families.Normal(), measure=STANDARD)
+    results = model.fit(alpha=ALPHA, weights_method="cov")
+    first = model.fit(maxiter=1).params
+    for params in (np.array([0.8, 0.9]), results.params):
+        v = normal_gram(x, first, params).mean(axis=1)
+        expected = weighted(normal_gram(x, first, first), v, v)
+        # The fit's own first step stops a little sooner than a one-step fit.
+        assert_allclose(model.gmmobjective(params, results.weights), expected, rtol=1e-3)
+    at = results.params
+    assert_allclose(
+        model.momcond(at) @ model.momcond(first).T, normal_gram(x, at, first), atol=1e-12
+    )
+    slopes = np.column_stack(
+        [normal_gram(x, at, at + 1e-20j * e).imag.mean(axis=1) * 1e20 for e in np.eye(2)]
+    )
+    expected = np.linalg.inv(weighted(normal_gram(x, at, at), slopes, slopes)) / len(x)
+    assert_allclose(results.cov_params(), expected, rtol=1e-8, atol=1e-8 * expected.max())
+
+
+def test_instrument_integral_equals_quadrature(regression):
+    y, exog, z, _ = regression
+    features = cg.CGMM(y, exog, z, measure=STANDARD).momcond([1.0, 1.0])
+    u = y - exog.sum(axis=1)
+    for t, s in ((0, 1), (5, 40), (7, 7)):
+        value = integrate.quad(
+            lambda tau, gap=z[t] - z[s]: np.cos(tau * gap) * stats.norm.pdf(tau), -12, 12
+        )[0]
+        assert_allclose(features[t] @ features[s], u[t] * u[s] * value, atol=1e-9)
+
+
+def test_indicator_basis_is_dominguez_lobato(regression):
+    y, exog, z, _ = regression
+    below = (z[None] <= z[:, None]).astype(float)
+    expected = np.linalg.lstsq(below @ exog, below @ y, rcond=None)[0]
+    assert_allclose(
+        cg.CGMM(y, exog, z, basis="indicator").fit(maxiter=1).params, expected, rtol=1e-8
+    )
+
+
+def test_double_index_inner_product():
+    """For Vasicek's process both integrals of the double index are Gaussian."""
+    family, params = cg.families.Vasicek(1.0), [0.5, 0.2, 0.6]
+    x = family.simulate(params, 40, rng=1)
+    features = cg.CGMM(x, family=family, measure=STANDARD).momcond(params)
+    points = np.column_stack([x[1:], np.zeros(39)])
+    laws = np.column_stack(
+        [0.2 + np.exp(-0.5) * (x[:-1] - 0.2), np.full(39, 0.36 * (1 - np.exp(-1)))]
+    )
+    outcome = (
+        normal_inner(points, points)
+        - normal_inner(points, laws)
+        - normal_inner(laws, points)
+        + normal_inner(laws, laws)
+    )
+    assert_allclose(
+        features @ features.T, np.exp(-((x[:-1, None] - x[:-1]) ** 2) / 2) * outcome, atol=1e-8
+    )
+
+
+def recursion_33(gram):
+    """⟨g_t, λ⟩ by equation (33) of Chaussé (2007), from his starting value."""
+    n = len(gram)
+    c, identity = gram / n, np.eye(n)
+    v = start = -np.linalg.solve(c @ c + ALPHA * identity, c @ c @ np.ones(n))
+    for _ in range(200):
+        p = 1 / (1 - v)
+        cv = c * p**2
+        v = np.linalg.solve(cv @ cv + ALPHA * identity, cv @ cv @ v - cv @ c @ p)
+    return start, v
+
+
+def test_empirical_likelihood_is_recursion_33(regression):
+    y, exog, z, kernel = regression
+    model = cg.CEL(y, exog, z, measure=STANDARD)
+    results = model.fit(alpha=ALPHA)
+
+    def ratio(params):
+        u = y - exog @ params
+        return 2 * np.log(1 - recursion_33(np.outer(u, u) * kernel)[1]).sum()
+
+    masses = 1 / (1 - recursion_33(np.outer(results.resid, results.resid) * kernel)[1])
+    assert_allclose(results.implied_probabilities, masses / masses.sum(), rtol=1e-7)
+    assert_allclose(results.overid_test("lr").statistic, ratio(results.params), rtol=1e-7)
+    for step in 0.02 * np.vstack([np.diag(results.bse), -np.diag(results.bse)]):
+        assert ratio(results.params + step) > ratio(results.params)
+        assert_allclose(
+            model.loglike(results.params + step),
+            -80 * np.log(80) - ratio(results.params + step) / 2,
+            rtol=1e-9,
+        )
+
+
+@pytest.mark.parametrize("kind", ["cue", "taylor"])
+def test_continuously_updated_criteria(regression, kind):
+    y, exog, z, kernel = regression
+
+    def criterion(params):
+        u = y - exog @ params
+        c = np.outer(u, u) * kernel / len(u)
+        v = -np.linalg.solve(c @ c + ALPHA * np.eye(len(u)), c @ c.sum(axis=1))
+        return -v.sum() if kind == "cue" else 2 * np.log(1 - v).sum()
+
+    if kind == "cue":
+        results = cg.CCUE(y, exog, z, measure=STANDARD).fit(alpha=ALPHA)
+    else:
+        results = cg.CEL(y, exog, z, measure=STANDARD).fit(
+            alpha=ALPHA, solver="taylor", maxiter="cue"
+        )
+    found = optimize.minimize(
+        criterion, [1.0, 1.0], method="Nelder-Mead", options={"xatol": 1e-8, "fatol": 1e-13}
+    )
+    assert_allclose(results.params, found.x, atol=1e-5)
