@@ -4,6 +4,7 @@ import itertools
 import pickle
 
 import jiang_knight_2010
+import likelihoods
 import numpy as np
 import pytest
 import short_rates
@@ -54,6 +55,14 @@ def test_double_ornstein_uhlenbeck_is_maximum_likelihood():
 
     expected = optimize.root(lambda p: numdiff.approx_fprime(p, loglike, centered=True), params).x
     assert_allclose(cg.CAMLE(x, family=family).fit().params, expected, rtol=1e-6)
+
+
+def test_order_two_is_gaussian_quasi_ml():
+    family, params = EXAMPLES["heston"]
+    x = family.simulate(params, 500, rng=1)
+    results = cg.CAMLE(x, family=family).fit(order=2)
+    expected = likelihoods.heston_quasi_ml(x, 1 / 52, np.array(params))
+    assert_allclose((results.params - expected) / results.bse, 0, atol=1e-3)
 
 
 def test_scalar_equations_are_the_papers_a1_to_a4():

@@ -64,6 +64,18 @@ def test_units_change_no_statistic(name):
     assert_allclose(small.jtest(), large.jtest(), rtol=2e-3)
 
 
+@pytest.mark.parametrize("name", ["vasicek", "cir", "jumps"])
+@pytest.mark.parametrize("factor", [1.0, 1.1, 5.0])
+def test_the_quick_mean_is_the_mean_of_the_rows(name, factor):
+    family, params = PROCESSES[name]
+    model, at = cg.CGMM(family.simulate(params, 3000, rng=1), family=family), np.array(params)
+    at[0] *= factor
+    assert_allclose(model.momcond_mean(at), model.momcond(at).mean(axis=0), atol=1e-13)
+    step = 1e-5 * at * np.eye(len(at))[0]
+    slope = (model.momcond(at + step) - model.momcond(at - step)).mean(axis=0) / (2 * step[0])
+    assert_allclose(model.gradient_momcond(at)[:, 0], slope, atol=1e-6 * abs(slope).max())
+
+
 def test_a_price_level_is_no_instrument():
     family, params = PROCESSES["heston"]
     x = family.simulate(params, 400, rng=2)

@@ -1,5 +1,6 @@
 """Tables 1 to 3 of Carrasco, Chernov, Florens and Ghysels (2003), and Heston's model."""
 
+import likelihoods
 import numpy as np
 import short_rates
 from common import Study, fitted
@@ -69,14 +70,17 @@ def jumps(study):
 def three_factors(study):
     family = cg.families.ThreeFactor(1 / 12)
     truth, nobs = dict(zip(family.param_names, DUFFEE)), study.size(1500, 200)
-    estimators = {"CGMM": fitted(family), "quasi-ML": fitted(family, cg.CAMLE, order=2)}
+    estimators = {
+        "CGMM": fitted(family),
+        "least squares": lambda x: cg.CGMM(x, family=family).start_params,
+    }
     study.run(
         "three factors, T = 1500",
         own_paths(family, truth, nobs),
         estimators,
         truth,
         100,
-        "quasi-ML",
+        "least squares",
         {"CGMM": TABLE_3},
     )
 
@@ -84,13 +88,17 @@ def three_factors(study):
 def heston(study):
     family = cg.families.Heston(1 / 12)
     truth = dict(zip(family.param_names, (0.05, 3.0, 0.04, 0.3, -0.6)))
-    estimators = {"CGMM": fitted(family), "quasi-ML": fitted(family, cg.CAMLE, order=2)}
+    start = np.array(list(truth.values()))
+    estimators = {
+        "CGMM": fitted(family),
+        "quasi-ML": lambda x: likelihoods.heston_quasi_ml(x, 1 / 12, start),
+    }
     study.run(
         "Heston, monthly, T = 500",
         own_paths(family, truth, 500),
         estimators,
         truth,
-        200,
+        500,
         "quasi-ML",
     )
 

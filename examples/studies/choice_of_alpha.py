@@ -78,6 +78,7 @@ for title, (simulate, build, truth, nrep) in DESIGNS.items():
     table["median analytic MSE"] = pd.Series(
         np.median([curve for _, curve in outcomes], axis=0), GRID
     )
+    table = table.rename(index={value: f"{value:.0e}" for value in GRID})
     print(
         f"\n{title}, {nrep} samples\n{table.to_string(float_format='{:.4g}'.format, na_rep='')}",
         flush=True,

@@ -94,7 +94,10 @@ if __name__ == "__main__":
         )
 
     family = cg.families.StochasticVolatility()
-    estimators = {f"{lags} lags": joint(family, lags) for lags in (5, 10, 20)}
+    estimators = {
+        "default": joint(family),
+        **{f"{lags} lags": joint(family, lags) for lags in (4, 15)},
+    }
     estimators["Kalman quasi-ML"] = kalman_quasi_ml
     for persistence, sigma in ((0.9, 0.363), (0.97, 0.2)):
         truth = {"mean": -7.36, "persistence": persistence, "sigma": sigma}
@@ -108,6 +111,16 @@ if __name__ == "__main__":
                 200,
                 "Kalman quasi-ML",
             )
+
+    family = cg.families.Latent(cg.families.Heston(1 / 52))
+    truth = dict(zip(family.param_names, (0.05, 4.0, 0.04, 0.5, -0.6)))
+    study.run(
+        "Heston from weekly prices, T = 3000",
+        lambda rng: family.simulate(truth, 3000, rng),
+        {"default": joint(family), "4 lags": joint(family, 4)},
+        truth,
+        100,
+    )
 
     params, dt = short_rates.DESIGNS["JK"]
     estimators = {f"J = {j}": simulated_cir(params, dt, j) for j in (1, 5, 25)}

@@ -65,3 +65,26 @@ def maximum_likelihood(log_density, start):
             return params, np.sqrt(np.diag(np.linalg.pinv(np.nan_to_num(scores.T @ scores))))
 
     return fit
+
+
+def heston_quasi_ml(data, dt, start):
+    """Gaussian quasi-ML from the conditional moments of the log price and the variance."""
+    change, before, after = np.diff(data[:, 0]), data[:-1, 1], data[1:, 1]
+
+    def deviance(ratios):
+        mu, kappa, mean, sigma, rho = ratios * start
+        decay = np.exp(-kappa * dt)
+        weight = (1 - decay) / kappa
+        xx = mean * dt + (before - mean) * weight
+        vv = sigma**2 * weight * (before * decay + mean * (1 - decay) / 2)
+        xv = rho * sigma * (mean * weight + (before - mean) * decay * dt)
+        x, v, determinant = (
+            change - mu * dt,
+            after - mean - (before - mean) * decay,
+            xx * vv - xv**2,
+        )
+        total = np.sum(np.log(determinant) + (vv * x**2 - 2 * xv * x * v + xx * v**2) / determinant)
+        return total if np.isfinite(total) and (xx > 0).all() else 1e10
+
+    with np.errstate(all="ignore"):
+        return start * optimize.minimize(deviance, np.ones(5), jac="3-point").x

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.cluster import vq
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from sm_cgmm.core import checks
@@ -124,6 +123,8 @@ class Mixture(Combination):
 
     def _partitions(self, data: Array) -> list[Array]:
         """Ways to share the sorted data out: by k-means, by quantiles and by distance."""
+        from scipy.cluster import vq
+
         count, levels = len(self._laws), (np.arange(len(data)) + 0.5) / len(data)
         standard = ((data - np.median(data)) / robust_spread(data)).clip(-10, 10)
         guesses = np.linspace(np.quantile(standard, 0.02), np.quantile(standard, 0.98), count)

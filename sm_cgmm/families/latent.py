@@ -28,7 +28,7 @@ class StochasticVolatility(Stationary):
 
     _parameters = (Parameter("mean"), Parameter("persistence", -1.0, 1.0, True), positive("sigma"))
     _expects = "returns"
-    _default_lags = 10
+    _default_lags = 40
     _least_lags = 1
 
     def _transform(self, series: Array) -> Array:
@@ -88,7 +88,6 @@ class Latent(Stationary):
     process: Any
     observed: Sequence[int] = (0,)
     start: Mapping[str, float] | None = None
-    _default_lags = 5
 
     def __post_init__(self) -> None:
         process = self.process
@@ -119,6 +118,11 @@ class Latent(Stationary):
     def dt(self) -> float:
         """The time between rows."""
         return self.process.dt
+
+    @property
+    def _default_lags(self) -> int:
+        # Each date costs one solution of the Riccati equations, unless they have a closed form.
+        return 30 if self.process._closed_form and self._dimension == 1 else 4
 
     @property
     def _label(self) -> str:

@@ -1,6 +1,6 @@
 """Estimates along a grid of α, and three estimates of their mean squared error."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -28,7 +28,7 @@ def decomposed_first_step(
 
 
 def along_alpha(
-    first: Estimate, spectrum: Spectrum, options: Options, relative: Sequence[float]
+    first: Estimate, spectrum: Spectrum, options: Options, relative: Array
 ) -> Iterator[Estimate]:
     """The estimate at each relative α, all from one first step and its one decomposition."""
 
@@ -45,7 +45,7 @@ def along_alpha(
         yield estimation.in_canonical_form(found)
 
 
-def _refitted(resampler: Resampler, relative: Sequence[float], rng: np.random.Generator) -> Array:
+def _refitted(resampler: Resampler, relative: Array, rng: np.random.Generator) -> Array:
     moments, options = resampler.draw(rng)
     first, spectrum = decomposed_first_step(moments, options, resampler.estimate)
     found = list(along_alpha(first, spectrum, options, relative))
@@ -54,7 +54,7 @@ def _refitted(resampler: Resampler, relative: Sequence[float], rng: np.random.Ge
     return np.array([each.params for each in found]) - resampler.estimate.params
 
 
-def refitted_errors(resampler: Resampler, relative: Sequence[float], run: Run) -> Draws:
+def refitted_errors(resampler: Resampler, relative: Array, run: Run) -> Draws:
     """The errors (draws, grid, parameters) of fits to the same draws at every α."""
     return collect(partial(_refitted, resampler, relative), run, "Choosing alpha")
 
@@ -90,9 +90,7 @@ class Expansion:
     def rotated(self, operator: Array) -> Array:
         return self.spectrum.vectors.T @ operator @ self.spectrum.vectors
 
-    def along(
-        self, relative: Sequence[float], regularization: str
-    ) -> Iterator[tuple[Weights, Array, Array]]:
+    def along(self, relative: Array, regularization: str) -> Iterator[tuple[Weights, Array, Array]]:
         """W, B and B G'W for each α."""
         for share in relative:
             weights = self.spectrum.weights(share * self.spectrum.values[0] ** 2, regularization)
@@ -101,10 +99,7 @@ class Expansion:
 
 
 def _expanded(
-    resampler: Resampler,
-    shared: Expansion | None,
-    relative: Sequence[float],
-    rng: np.random.Generator,
+    resampler: Resampler, shared: Expansion | None, relative: Array, rng: np.random.Generator
 ) -> Array:
     (moments, options), pilot = resampler.draw(rng), resampler.estimate
     # A simulated process has features of its own, and the model gives their operator.
@@ -130,7 +125,7 @@ def _expanded(
     return np.array(errors) @ expansion.to_public.T
 
 
-def expanded_errors(resampler: Resampler, relative: Sequence[float], run: Run) -> Draws:
+def expanded_errors(resampler: Resampler, relative: Array, run: Run) -> Draws:
     """As `refitted_errors`, from the stochastic expansion, with no search in any draw."""
     pilot, shared = resampler.estimate, None
     if resampler.method != "parametric":
@@ -147,7 +142,7 @@ def expanded_errors(resampler: Resampler, relative: Sequence[float], run: Run) -
     return collect(partial(_expanded, resampler, shared, relative), run, "Choosing alpha")
 
 
-def analytic_mse(pilot: Estimate, options: Options, relative: Sequence[float]) -> Array:
+def analytic_mse(pilot: Estimate, options: Options, relative: Array) -> Array:
     """The mean squared error (grid, parameters) of the `Expansion`, for independent rows.
 
     Each of g, dG and dW is a mean over the rows. The products of two have the mean of one

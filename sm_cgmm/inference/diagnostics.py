@@ -10,6 +10,7 @@ from sm_cgmm.inference.weighting import independent_rows, overstatement
 
 _FEW_ROWS = 30
 _FEW_CLUSTERS = 20
+_FEW_STRETCHES = 10
 
 
 def _parameter_notes(linear: Linearization, names: list[str]) -> tuple[Array, list[Note]]:
@@ -64,6 +65,12 @@ def _sample_notes(linear: Linearization) -> list[Note]:
         text = (
             f"There are only {dependence.clusters} clusters; with fewer than "
             f"{_FEW_CLUSTERS} the standard errors tend to be too small."
+        )
+        notes.append(Note(text, EstimationWarning))
+    elif dependence.kind == "hac" and independent_rows(moments, dependence) < _FEW_STRETCHES:
+        text = (
+            f"The HAC bandwidth, {dependence.maxlag}, is long for {moments.nobs} observations, so "
+            "the standard errors are noisy and tend to be too small. Use a longer sample."
         )
         notes.append(Note(text, EstimationWarning))
     weights = estimate.weights

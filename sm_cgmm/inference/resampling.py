@@ -17,6 +17,8 @@ from sm_cgmm.inference.options import Options
 from sm_cgmm.moments.base import Moments
 from sm_cgmm.moments.resampled import Resampled, SignFlipped
 
+# It leaves a draw about a hundredth of a standard error from its minimum.
+_DRAW_TOL = 1e-3
 METHODS = ("auto", "parametric", "pairs", "wild", "cluster", "block")
 
 
@@ -78,7 +80,9 @@ class Resampler:
             alpha=relative_alpha(estimate),
             operator=estimate.operator,
             covariance=linear.dependence,
-            stopping=replace(options.stopping, tol=max(options.stopping.tol, 1e-5), disp=False),
+            stopping=replace(
+                options.stopping, tol=max(options.stopping.tol, _DRAW_TOL), disp=False
+            ),
         )
         return cls(method, estimate, settled, dependence, block_length)
 

@@ -164,7 +164,10 @@ def score_moments(spec: Specification) -> tuple[Moments, list[Note]]:
 
 def _joint_moments(spec: Specification, family: Stationary) -> tuple[Moments, list[Note]]:
     spec.refuse("the joint characteristic function, which uses no instruments", "basis")
-    sample, lags = spec.data, family._default_lags if spec.lags is None else spec.lags
+    sample, lags = spec.data, spec.lags
+    if lags is None:
+        # Long windows leave a short series too few independent stretches for its errors.
+        lags = min(family._default_lags, max(len(sample.kept) // 60, 5, family._least_lags))
     if lags < family._least_lags:
         raise ValueError(
             f"lags={lags} cannot identify {family._label}. Use at least {family._least_lags}."

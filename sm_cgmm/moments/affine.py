@@ -8,6 +8,7 @@ from sm_cgmm.core import fourier
 from sm_cgmm.core.arrays import Array, row_blocks
 from sm_cgmm.core.parameters import Space
 from sm_cgmm.families.process import AffineProcess
+from sm_cgmm.moments.affine_rows import Interpolation, Rows
 from sm_cgmm.moments.markov import MarkovMoments
 
 
@@ -15,16 +16,21 @@ class AffineMoments(MarkovMoments):
     """log ψ = A + B'state, so A and B are needed once for each group and not for each row."""
 
     family: AffineProcess
-    _latest: tuple[bytes, Array] | None = None
+    _latest: tuple[bytes, tuple[Array, Rows, Array]] | None = None
     _shared: tuple[tuple[bytes, bytes, float], tuple[Array, Array]] | None = None
 
     @cached_property
     def _origin(self) -> Array:
         return self.data.state.mean(axis=0)
 
+    @property
+    def _rows(self) -> Rows:
+        state = self.data.state - self._origin
+        return Rows(state, self.frequencies.group, self._centre_phase, self.instruments)
+
     @cached_property
-    def _state(self) -> Array:
-        return self.data.state - self._origin
+    def _interpolation(self) -> Interpolation | None:
+        return None if self._single_index else Interpolation.of(self._rows, self.frequencies)
 
     def _exponents(self, params: Array) -> Array:
         """A at the average state, then B: shape (1 + p, groups, k)."""
@@ -32,32 +38,36 @@ class AffineMoments(MarkovMoments):
         constant, slope = self.family._exponent(tau, params, self.frequencies.group_dt[:, None])
         return np.concatenate([[constant + slope @ self._origin], np.moveaxis(slope, -1, 0)])
 
-    def _by_row(self, terms: Array, rows: slice) -> Array:
-        """A + B'state on these rows, for real or complex `terms`."""
-        if terms.shape[1] == 1:
-            return terms[0] + self._state[rows] @ terms[1:, 0]
-        group = self.frequencies.group[rows]
-        total = terms[0][group]
-        for column, slope in zip(self._state[rows].T, terms[1:]):
-            total += column[:, None] * slope[group]
-        return total
+    def _parts(self, terms: Array, source: Rows) -> Array:
+        """Real and imaginary parts of the centred ψ, shape (rows, 2k)."""
+        parts = np.empty((len(source.state), self._waves.shape[1]))
+        real, imaginary = terms.real.copy(), terms.imag.copy()
+        for rows in row_blocks(len(parts), 8 * parts.shape[1]):
+            phase = source.affine(imaginary, rows) - source.phase[rows]
+            parts[rows] = fourier.polar(np.exp(source.affine(real, rows)), phase)
+        return self.turned(parts)
 
     def conditional_mean(self, params: Array) -> Array:
+        return self._parts(self._exponents(params), self._rows)
+
+    def _evaluated(self, params: Array) -> tuple[Array, Rows, Array]:
+        """The exponents, the fewest rows that give exact averages, and ψ on those."""
         # The derivative is nearly always wanted where the mean was last taken.
         key, latest = params.tobytes(), self._latest
         if latest is None or latest[0] != key:
-            terms, parts = self._exponents(params), np.empty_like(self._waves)
-            real, imaginary = terms.real.copy(), terms.imag.copy()
-            for rows in row_blocks(self.nobs, 8 * parts.shape[1]):
-                phase = self._by_row(imaginary, rows) - self._centre_phase[rows]
-                parts[rows] = fourier.polar(np.exp(self._by_row(real, rows)), phase)
-            self._latest = latest = key, self.turned(parts)
+            terms, few = self._exponents(params), self._interpolation
+            source = few.rows if few is not None and few.is_exact(terms) else self._rows
+            self._latest = latest = key, (terms, source, self._parts(terms, source))
         return latest[1]
 
+    def mean(self, params: Array) -> Array:
+        _, source, parts = self._evaluated(params)
+        return self._empirical - self.averaged(parts, source.instruments)
+
     def jacobian(self, space: Space, point: Array, mean: Array | None = None) -> Array:
-        parts = self.conditional_mean(space.params(point))
+        terms, source, parts = self._evaluated(space.params(point))
         step = self.step if self.family._closed_form else 1e-6
-        here = None if mean is None else self._exponents(space.params(point))
+        here = None if mean is None else terms
         changes = []
         for first, second, size in space.differences(
             point, step ** (2 / 3) if here is None else step, here is None
@@ -69,11 +79,11 @@ class AffineMoments(MarkovMoments):
             changes.append(change / size)
         count = len(self.nodes.weights)
         totals = np.zeros((len(changes), self.instruments.shape[1], count), dtype=complex)
-        for rows in row_blocks(self.nobs, 16 * count):
+        for rows in row_blocks(len(parts), 16 * count):
             values = parts[rows, :count] + 1j * parts[rows, count:]
             for total, change in zip(totals, changes):
-                moved = self._by_row(change, rows) * values
-                total += (self.instruments[rows].T @ moved.view(float)).view(complex)
+                moved = source.affine(change, rows) * values
+                total += (source.instruments[rows].T @ moved.view(float)).view(complex)
         products = np.concatenate([totals.real, totals.imag], axis=-1) @ self.projection
         return -self.selected(products).T / self.nobs
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -25,6 +25,7 @@ from sm_cgmm.moments.transitions import TransitionMoments
 _NEGLIGIBLE = 1e-5
 _ROUNDING = 1e-13
 _MAX_PRODUCTS = 800
+_BATCH_ENTRIES = 1 << 13
 
 
 class MarkovMoments(TransitionMoments):
@@ -187,16 +188,16 @@ class MarkovMoments(TransitionMoments):
     def residuals(self, params: Array) -> Array:
         return (self._waves - self.conditional_mean(params)) @ self.projection
 
-    def averaged(self, parts: Array) -> Array:
+    def averaged(self, parts: Array, instruments: Array) -> Array:
         """The mean features of unrotated residuals (n, 2k)."""
-        return self.selected(self.instruments.T @ parts @ self.projection) / self.nobs
+        return self.selected(instruments.T @ parts @ self.projection) / self.nobs
 
     @cached_property
     def _empirical(self) -> Array:
-        return self.averaged(self._waves)
+        return self.averaged(self._waves, self.instruments)
 
     def mean(self, params: Array) -> Array:
-        return self._empirical - self.averaged(self.conditional_mean(params))
+        return self._empirical - self.averaged(self.conditional_mean(params), self.instruments)
 
     @cached_property
     def _coordinates(self) -> Array:
@@ -229,16 +230,19 @@ class MarkovMoments(TransitionMoments):
     def covariances(self, params: Array, rows: list[int]) -> Iterator[Array]:
         """The conditional covariance of the unweighted waves of each of these rows."""
         unweighted = self.nodes._replace(weights=np.ones(len(self.nodes.weights)))
-        for row in rows:
-            spread, centre = self.frequencies.exact_spread[row], self.row_centre(row)
 
-            def cf(
-                points: Array, row: int = row, spread: float = spread, centre: Array = centre
-            ) -> Array:
-                tau = points / spread
-                return self.row_cf(params, tau, row) * np.exp(-1j * (tau @ centre))
+        def cf(points: Array, row: int) -> Array:
+            tau = points / self.frequencies.exact_spread[row]
+            return self.row_cf(params, tau, row) * np.exp(-1j * (tau @ self.row_centre(row)))
 
-            yield fourier.wave_covariance(cf, unweighted)
+        def stacked(batch: list[int], points: Array) -> Array:
+            return np.array([cf(points, row) for row in batch])
+
+        size = max(_BATCH_ENTRIES // len(unweighted.weights) ** 2, 1)
+        for start in range(0, len(rows), size):
+            yield from fourier.wave_covariance(
+                partial(stacked, rows[start : start + size]), unweighted
+            )
 
     def model_operator(self, params: Array) -> Array:
         rows, moments = self._cells

@@ -1,0 +1,191 @@
+"""Times of whole default fits, with standard errors, as ratios to their rivals.
+
+Run it on an idle machine with one BLAS thread (OMP_NUM_THREADS=1).
+"""
+
+import compileall
+import importlib.util
+import subprocess
+import sys
+import time
+import tracemalloc
+import warnings
+
+import numpy as np
+import regressions
+import short_rates
+from common import Study
+from linearmodels.datasets import mroz
+from linearmodels.iv import IVGMM
+from scipy import optimize, stats
+
+import sm_cgmm as cg
+
+F, STABLE = cg.families, (1.5, 0.3, 0.0, 1.0)
+study, rng = Study(__doc__), np.random.default_rng(1)
+
+
+def seconds(function, budget=2.0):
+    """The median of as many runs as the budget allows."""
+    times = []
+    while not times or sum(times) < study.size(budget, 0):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def megabytes(function):
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def race(title, ours, rival, theirs):
+    a, b = seconds(ours), seconds(theirs)
+    print(
+        f"{title}: {1e3 * a:.4g} ms; {rival}: {1e3 * b:.4g} ms; ratio {a / b:.3g} (1/{b / a:.3g})"
+    )
+
+
+def fit(x, family, estimator=cg.CGMM):
+    return lambda: estimator(x, family=family).fit().bse
+
+
+def n_by_n(x):
+    """One weighting and search in the papers' form, after a free first step."""
+    tau, weights = np.polynomial.hermite_e.hermegauss(64)
+    family, root = F.Stable("S0"), np.sqrt(weights / weights.sum())
+    waves = np.exp(1j * np.outer(x, tau))
+    first = (waves - family.cf(tau, STABLE)) * root
+    c = (first @ first.conj().T).real / len(x)
+    middle = np.linalg.inv(1e-3 * np.eye(len(x)) + c @ c)
+
+    def criterion(params):
+        v = (first.conj() @ ((waves.mean(axis=0) - family.cf(tau, params)) * root)).real
+        return v @ middle @ v
+
+    return optimize.minimize(
+        criterion, STABLE, bounds=[(0.5, 2), (-1, 1), (None, None), (0.1, None)]
+    )
+
+
+def stable():
+    def draw(nobs):
+        return stats.levy_stable.rvs(*STABLE, size=nobs, random_state=rng)
+
+    x = draw(1000)
+    if importlib.util.find_spec("levy"):
+        import levy
+
+        race("stable, n = 1000", fit(x, F.Stable()), "levy-stable", lambda: levy.fit(x))
+    race("C-EL, stable, n = 1000", fit(x, F.Stable(), cg.CEL), "CGMM", fit(x, F.Stable()))
+    results = cg.CGMM(x, family=F.Stable()).fit()
+    race(
+        "999 draws",
+        lambda: results.bootstrap(study.size(999, 2), rng=0),
+        "one fit",
+        fit(x, F.Stable()),
+    )
+    for nobs in study.size((500, 1000, 2000, 4000), (100,)):
+        x = draw(nobs)
+        race(f"stable, n = {nobs}", fit(x, F.Stable()), "the n by n form", lambda x=x: n_by_n(x))
+    big = draw(study.size(1_000_000, 30_000))
+    phases = np.outer(big, np.linspace(0.03, 20, 32))
+    race(
+        f"stable, n = {len(big):,}",
+        fit(big, F.Stable()),
+        "cosines and sines",
+        lambda: (np.cos(phases), np.sin(phases)),
+    )
+
+
+def scipy_fit():
+    x = stats.levy_stable.rvs(*STABLE, size=200, random_state=rng)
+    if not study.quick:
+        race("stable, n = 200", fit(x, F.Stable()), "SciPy", lambda: stats.levy_stable.fit(x))
+
+
+def wages():
+    data = mroz.load().dropna(subset="lwage")
+    formula = "lwage ~ 1 + exper + expersq + [educ ~ motheduc + fatheduc + huseduc]"
+    race(
+        "Mroz",
+        lambda: cg.CGMM.from_formula(formula, data).fit().bse,
+        "linearmodels",
+        lambda: IVGMM.from_formula(formula, data).fit().std_errors,
+    )
+
+
+def processes():
+    params, dt = short_rates.DESIGNS["JK"]
+    x = short_rates.sample(params, dt, 2000)(rng)
+    for name, kind in (("CGMM", cg.CGMM), ("C-AMLE", cg.CAMLE)):
+        race(
+            f"{name}, CIR, T = 2000",
+            fit(x, F.CIR(dt), kind),
+            "exact ML",
+            lambda: short_rates.likelihood_fit(x, dt),
+        )
+    family, nobs = F.ThreeFactor(1 / 12), study.size(1500, 150)
+    factors = family.simulate(
+        [0.222, -2.299, 0.172, -0.295, -0.197, 0.406, 0.564, -1.669, 1.721], nobs, rng
+    )
+    race(f"three factors, T = {nobs}", fit(factors, family), "CIR", fit(x[:nobs], F.CIR(dt)))
+
+
+def growth():
+    def regression(nobs):
+        data = regressions.endogenous(nobs, 3, regressions.average)(rng)
+        return lambda: cg.CGMM(*data[:3]).fit().bse
+
+    def of(family, params, estimator=cg.CGMM):
+        return lambda nobs: fit(family.simulate(params, nobs, rng), family, estimator)
+
+    cases = {
+        "regression on three variables": (regression, 100_000),
+        "stable": (of(F.Stable(), STABLE), 1000),
+        "stable by C-EL": (of(F.Stable(), STABLE, cg.CEL), 1000),
+        "CIR": (of(F.CIR(0.25), (0.8, 0.075, 0.1)), 2000),
+        "CIR by C-AMLE": (of(F.CIR(0.25), (0.8, 0.075, 0.1), cg.CAMLE), 2000),
+        "Heston": (of(F.Heston(1 / 12), (0.05, 3, 0.04, 0.3, -0.6)), 1000),
+        "stochastic volatility": (of(F.StochasticVolatility(), (-7, 0.9, 0.4)), 2000),
+    }
+    for name, (make, nobs) in cases.items():
+        nobs = study.size(nobs, 100)
+        (a, m), (b, n) = ((seconds(f), megabytes(f)) for f in (make(nobs), make(10 * nobs)))
+        print(f"{name}, n = {nobs:,} and ten times that: {a:.3g}, {b:.3g} s; {m:.3g}, {n:.3g} MB")
+
+
+def workers():
+    x, nrep = stats.levy_stable.rvs(*STABLE, size=1000, random_state=rng), study.size(10_000, 4)
+    results = cg.CGMM(x, family=F.Stable()).fit()
+    race(
+        f"{nrep} draws, two workers",
+        lambda: results.bootstrap(nrep, n_jobs=2),
+        "one",
+        lambda: results.bootstrap(nrep),
+    )
+
+
+def importing():
+    script = (
+        "from time import perf_counter as now; a = now(); "
+        "import statsmodels.sandbox.regression.gmm; "
+        "b = now(); import sm_cgmm; print((now() - b) / (b - a))"
+    )
+    compileall.compile_dir(cg.__path__[0], quiet=1)  # as pip does on installing
+    shares = [
+        float(subprocess.check_output([sys.executable, "-c", script]))
+        for _ in range(study.size(5, 1))
+    ]
+    print(f"import sm_cgmm adds {np.median(shares):.0%} to importing statsmodels' GMM")
+
+
+warnings.simplefilter("ignore")
+for section in (stable, scipy_fit, wages, processes, growth, workers, importing):
+    if study.wants(section.__name__):
+        section()
+        sys.stdout.flush()
