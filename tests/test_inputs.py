@@ -1,5 +1,7 @@
 """Data as people have it: the right answer, or a message that names the cause."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import polars
@@ -52,6 +54,18 @@ def test_a_raw_download(data_file):
     path = data_file("raw/DTB3.csv")
     with pytest.raises(ValueError, match=r"'DTB3'.*'\.'"):
         cg.CGMM.from_formula("DTB3 ~ lag(DTB3)", pd.read_csv(path))
+
+
+def test_the_manual_reads_each_download(data_file, monkeypatch):
+    page = (Path(__file__).parents[1] / "docs" / "data.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(data_file("raw"))
+    read = {}
+    exec(page.split("```python")[1].split("```")[0], read)
+    missing = {"bills": 725, "pound": 531, "prices": 0, "factors": 0, "euro": 2541}
+    for name, count in missing.items():
+        values = read[name].to_numpy()
+        assert values.dtype == float and np.isnan(values).sum() == count, name
+    assert len(read["factors"]) == 1134 and isinstance(read["euro"].index, pd.DatetimeIndex)
 
 
 @pytest.mark.parametrize(

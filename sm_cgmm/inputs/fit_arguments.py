@@ -87,9 +87,12 @@ def _dependence(
 ) -> Dependence:
     correctable = argument == "cov_kwds" and kind != ""
     checks.check_names(argument, keywords, _KEYS[kind] + ("use_correction",) * correctable)
+    # With the long bandwidth of overlapping windows, an uncentred operator would grow with the
+    # very failure that the tests look for.
+    overlapping = kind == "hac" and moments.overlap is not None
     result = Dependence(
         kind,
-        centered=bool(keywords.get("centered", False)),
+        centered=bool(keywords.get("centered", overlapping)),
         correction=bool(keywords.get("use_correction", correctable and kind == "cluster")),
     )
     if kind == "cluster":
