@@ -143,7 +143,13 @@ def test_recovery(family, params):
 
 @pytest.mark.parametrize(
     ("family", "params"),
-    [EXAMPLES["cir"], EXAMPLES["heston"], (F.VasicekJumps(0.25), [1, 0.05, 0.02, 2, 0.01, 0.7])],
+    [
+        EXAMPLES["cir"],
+        EXAMPLES["heston"],
+        (F.VasicekJumps(0.25), [1, 0.05, 0.02, 2, 0.01, 0.7]),
+        (F.Autoregression(1, F.Gamma()), [1, 0.5, 3, 2]),
+        (F.Autoregression(1, F.Laplace()), [1, 0.5, 2]),
+    ],
 )
 def test_cumulants_agree_with_the_characteristic_function(family, params):
     params = np.array(params, dtype=float)
@@ -188,6 +194,15 @@ def test_regression_and_fixed_parameters(frame):
     for fit in (results, held):
         assert_allclose(fit.params.iloc[:3], ols.params, rtol=1e-5)
         assert_allclose(fit.bse.iloc[:3], ols.bse, rtol=1e-3)
+
+
+def test_a_law_far_narrower_than_the_data(rng):
+    x = rng.standard_cauchy(300)
+    normal = F.Custom(F.Normal().cf, {"loc": 0.0, "scale": 1.0}, {"scale": (1e-3, None)})
+    for family, order in ((F.Normal(), 4), (normal, 3)):
+        assert_allclose(
+            cg.CAMLE(x, family=family).fit(order=order).params, [x.mean(), x.std()], rtol=1e-4
+        )
 
 
 def test_it_offers_no_likelihood_and_saves(rate):

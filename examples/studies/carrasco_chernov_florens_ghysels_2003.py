@@ -24,20 +24,22 @@ def square_root(study):
     for name, (params, dt) in short_rates.DESIGNS.items():
         for nobs in (500, 1500):
             estimators = {"CGMM": short_rates.fit(dt), "ML": short_rates.maximum_likelihood(dt)}
-            published = None
+            sample, truth = short_rates.sample(params, dt, nobs), short_rates.truth(params)
+            study.run(f"CIR, {name}, T = {nobs}", sample, estimators, truth, 300, "ML")
             if (name, nobs) in TABLE_1:
-                estimators["their settings"] = short_rates.fit(dt, **PAPER)
-                published = {"their settings": TABLE_1[name, nobs]}
-            sample = short_rates.sample(params, dt, nobs)
-            study.run(
-                f"CIR, {name}, T = {nobs}",
-                sample,
-                estimators,
-                short_rates.truth(params),
-                300,
-                "ML",
-                published,
-            )
+                estimators["theirs"], published = (
+                    short_rates.fit(dt, **PAPER),
+                    {"theirs": TABLE_1[name, nobs]},
+                )
+                study.run(
+                    f"their settings, {name}, T = {nobs}",
+                    sample,
+                    estimators,
+                    truth,
+                    40,
+                    "ML",
+                    published,
+                )
 
 
 def own_paths(family, truth, nobs):
@@ -52,17 +54,19 @@ def jumps(study):
     for name, (dt, params) in designs.items():
         family, held = cg.families.VasicekJumps(dt), {"up_probability": 1.0}
         truth = dict(zip(family.param_names, params))
-        estimators = {
-            "CGMM": fitted(family, fixed=held),
-            "their settings": fitted(family, fixed=held, **PAPER),
-        }
-        published = {"their settings": TABLE_2} if dt == 1 else None
+        estimators = {"CGMM": fitted(family, fixed=held)}
+        published = None
+        if dt == 1:
+            estimators["theirs"], published = (
+                fitted(family, fixed=held, **PAPER),
+                {"theirs": TABLE_2},
+            )
         study.run(
             f"Vasicek, {name}, T = 1500",
             own_paths(family, truth | held, 1500),
             estimators,
             truth,
-            200,
+            40 if dt == 1 else 300,
             published=published,
         )
 
@@ -79,7 +83,7 @@ def three_factors(study):
         own_paths(family, truth, nobs),
         estimators,
         truth,
-        100,
+        60,
         "least squares",
         {"CGMM": TABLE_3},
     )
@@ -98,7 +102,7 @@ def heston(study):
         own_paths(family, truth, 500),
         estimators,
         truth,
-        500,
+        400,
         "quasi-ML",
     )
 

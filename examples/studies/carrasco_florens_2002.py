@@ -42,7 +42,7 @@ study.run(
         "ML": lambda x: [x.mean(), x.std()],
     },
     {"loc": 1.0, "scale": 0.5},
-    2000,
+    1000,
     "ML",
     {"their settings": (0.0511, 0.0351), "ML": (0.0499, 0.0346)},
 )

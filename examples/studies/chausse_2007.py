@@ -20,7 +20,7 @@ designs = {
 }
 estimators = {name: regressions.continuum(kind) for name, kind in ESTIMATORS.items()}
 for title, simulate in designs.items():
-    study.run(title, simulate, estimators, regressions.TRUTH, 400, "CGMM")
+    study.run(title, simulate, estimators, regressions.TRUTH, 300, "CGMM")
 
 truth = (1.5, 0.5, 0.0, 1.0)
 estimators = {name: fitted(stable_law.FAMILY, kind) for name, kind in ESTIMATORS.items()}
@@ -29,7 +29,7 @@ study.run(
     stable_law.sample(truth, 1000),
     estimators,
     dict(zip(stable_law.FAMILY.param_names, truth)),
-    400,
+    300,
     "CGMM",
 )
 
@@ -49,7 +49,7 @@ for name in ("CCFG panel A", "CCFG panel B"):
         short_rates.sample(params, dt, 500),
         estimators,
         short_rates.truth(params),
-        200,
+        150,
         "ML",
         published,
     )

@@ -6,9 +6,9 @@ from common import Study
 import sm_cgmm as cg
 
 study = Study(__doc__)
+theirs = designs.continuum(model={"measure": cg.measures.Normal(1)}, alpha=0.02)
 estimators = {
     "CGMM": designs.continuum(),
-    "papers' settings": designs.continuum(model={"measure": cg.measures.Normal(1)}, alpha=0.02),
     "OLS or 2SLS": designs.linear_instruments,
     "best instrument": designs.best_instrument,
 }
@@ -23,4 +23,13 @@ cases = {
     },
 }
 for title, simulate in cases.items():
+    # The papers' narrow kernel has a high rank, which makes it slow.
+    study.run(
+        f"papers' settings, {title}",
+        simulate,
+        {**estimators, "papers'": theirs},
+        designs.TRUTH,
+        60,
+        "best instrument",
+    )
     study.run(title, simulate, estimators, designs.TRUTH, 1000, "best instrument")

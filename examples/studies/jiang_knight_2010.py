@@ -63,7 +63,7 @@ if __name__ == "__main__":
             short_rates.sample(params, dt, nobs),
             estimators,
             truth,
-            1000,
+            300,
             "ML",
             {"C-AMLE": figures},
         )
@@ -75,7 +75,7 @@ if __name__ == "__main__":
             returns_and_log_variance(params, nobs),
             estimators,
             dict(zip(family.param_names, params)),
-            300,
+            100,
             "quasi-ML",
             {"C-AMLE": figures},
         )

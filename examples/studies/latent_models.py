@@ -89,26 +89,25 @@ if __name__ == "__main__":
             moving_average(2000, slope),
             estimators,
             truth,
-            400,
+            300,
             "exact ML",
         )
 
     family = cg.families.StochasticVolatility()
-    estimators = {
-        "default": joint(family),
-        **{f"{lags} lags": joint(family, lags) for lags in (4, 15)},
-    }
-    estimators["Kalman quasi-ML"] = kalman_quasi_ml
+
     for persistence, sigma in ((0.9, 0.363), (0.97, 0.2)):
         truth = {"mean": -7.36, "persistence": persistence, "sigma": sigma}
         for nobs in (2000, 10_000):
+            estimators = {"default": joint(family), "Kalman quasi-ML": kalman_quasi_ml}
+            if nobs == 2000:
+                estimators |= {f"{lags} lags": joint(family, lags) for lags in (4, 15)}
             title = f"stochastic volatility, persistence {persistence}, T = {nobs}"
             study.run(
                 title,
                 volatile_returns(nobs, *truth.values()),
                 estimators,
                 truth,
-                200,
+                150 if nobs == 2000 else 60,
                 "Kalman quasi-ML",
             )
 
@@ -117,7 +116,7 @@ if __name__ == "__main__":
     study.run(
         "Heston from weekly prices, T = 3000",
         lambda rng: family.simulate(truth, 3000, rng),
-        {"default": joint(family), "4 lags": joint(family, 4)},
+        {"default": joint(family)},
         truth,
         100,
     )

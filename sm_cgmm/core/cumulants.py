@@ -59,6 +59,11 @@ def from_cf(cf: Callable[[Array], Array], centre: Array, spreads: Array, order: 
         return [math.factorial(k) * series[k - 1] / radius**k for k in range(1, order + 1)]
 
     radius, wide = _RADIUS, attempt(_RADIUS)
+    spread = np.sqrt(np.median(np.abs(wide[1])))
+    if 0 < spread < 0.5:
+        # The law is far narrower than the data, and so near zero its shape is rounding error.
+        radius /= spread
+        wide = attempt(radius)
     for _ in range(6):
         narrow = attempt(radius / 2)
         size = np.abs(narrow[1])

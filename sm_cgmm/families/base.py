@@ -150,6 +150,10 @@ class Law(Family):
         shift = params[self.param_names.index(self._location)] if self._location else 0.0
         return shift, self._shifted(params, -shift)
 
+    def _cumulants(self, params: Array) -> list[float] | None:
+        """The first four cumulants, if they have a closed form."""
+        return None
+
     def _check_moments(self, order: int) -> None:
         """Refuse if the law lacks moments up to this order."""
         return

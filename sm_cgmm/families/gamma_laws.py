@@ -32,6 +32,9 @@ class Gamma(Law):
     def _cf(self, tau: Array, params: Array) -> Array:
         return np.exp(-params[0] * special.log1p(-1j * params[1] * tau))
 
+    def _cumulants(self, params: Array) -> list[float]:
+        return [factor * params[0] * params[1] ** k for k, factor in enumerate((1, 1, 2, 6), 1)]
+
     def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
         return rng.gamma(params[0], params[1], nobs)
 
@@ -50,6 +53,9 @@ class Laplace(Law):
 
     def _cf(self, tau: Array, params: Array) -> Array:
         return np.exp(1j * params[0] * tau) / (1 + (params[1] * tau) ** 2)
+
+    def _cumulants(self, params: Array) -> list[float]:
+        return [params[0], 2 * params[1] ** 2, 0.0, 12 * params[1] ** 4]
 
     def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
         return rng.laplace(params[0], params[1], nobs)

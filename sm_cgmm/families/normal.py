@@ -20,6 +20,9 @@ class Normal(Law):
         loc, scale = params
         return np.exp(1j * loc * tau - (scale * tau) ** 2 / 2)
 
+    def _cumulants(self, params: Array) -> list[float]:
+        return [params[0], params[1] ** 2, 0.0, 0.0]
+
     def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
         return params[0] + params[1] * rng.standard_normal(nobs)
 

@@ -87,13 +87,16 @@ class LinearLocation(AffineProcess):
         self.errors._check_moments(order)
         shift, law = self.errors._centred(self._split(params)[1])
         centre = self._centre(params, data.state) + shift
-        errors = data.outcome - centre
-        tensors = cumulants.from_cf(
-            lambda tau: self.errors._cf(tau[:, 0], law)[None],
-            errors.mean(axis=0)[None],
-            errors.std(axis=0),
-            order,
-        )
+        errors, closed = data.outcome - centre, self.errors._cumulants(law)
+        if closed is None:
+            tensors = cumulants.from_cf(
+                lambda tau: self.errors._cf(tau[:, 0], law)[None],
+                errors.mean(axis=0)[None],
+                errors.std(axis=0),
+                order,
+            )
+        else:
+            tensors = [np.full([1] * (k + 1), value) for k, value in enumerate(closed[:order], 1)]
         return [centre + tensors[0], *(np.repeat(t, len(centre), axis=0) for t in tensors[1:])]
 
     def _starts(self, data: Transitions) -> list[Array]:
