@@ -19,8 +19,14 @@ parser.add_argument("path", help="the CSV file from FRED")
 parser.add_argument("--figure", help="a file for the plot of the posterior variance")
 options = parser.parse_args()
 
-daily = pd.read_csv(options.path, index_col=0, na_values=".").iloc[:, 0].dropna()
-daily.index = pd.to_datetime(daily.index, format="ISO8601")
+try:
+    daily = pd.read_csv(options.path, index_col=0, na_values=".")["DEXUSUK"].dropna().astype(float)
+    daily.index = pd.to_datetime(daily.index, format="ISO8601")
+except (OSError, KeyError, ValueError) as error:
+    parser.error(
+        f"{options.path} cannot be read ({error!r:.90}). It must be the file as FRED writes it: "
+        "UTF-8, commas, dates as 1980-01-31 and a column DEXUSUK."
+    )
 rate = daily.sort_index().resample("MS").first()["1980-01":"2017-05"]
 family = cg.families.Autoregression(1, cg.families.VarianceGamma())
 results = cg.CGMM(rate, family=family, missing="drop").fit()
@@ -38,6 +44,7 @@ variance = (
     scale / 2 * distance * special.kve(shape + 0.5, distance) / special.kve(shape - 0.5, distance)
 )
 print(f"Posterior variance: mean {variance.mean():.5f} against {shape * scale:.5f} a priori")
-print(f"The most volatile months end on:\n{variance.nlargest(3).to_string()}")
+print("The largest, by the month whose first quote ends the change:")
+print(variance.nlargest(3).to_string())
 if options.figure:
     variance.plot(ylabel="posterior mean of the variance").figure.savefig(options.figure)

@@ -154,10 +154,9 @@ def test_recovery(family, params):
 def test_cumulants_agree_with_the_characteristic_function(family, params):
     params = np.array(params, dtype=float)
     data = cg.CAMLE(family.simulate(params, 50, rng=1), family=family)._moments.data
-    for own, numerical in zip(
-        family._cumulants(params, data, 4), Process._cumulants(family, params, data, 4)
-    ):
-        assert_allclose(own, numerical, atol=1e-4 * np.abs(own).max())
+    own, numerical = family._cumulants(params, data, 4), Process._cumulants(family, params, data, 4)
+    for order, (a, b) in enumerate(zip(own, numerical), 1):
+        assert_allclose(a, b, rtol=1e-5, atol=1e-6 * own[1].max() ** (order / 2))
 
 
 def test_cumulants_from_the_user_and_from_their_function():

@@ -41,6 +41,13 @@ def check_names(argument: str, given: Iterable[Any], valid: Collection[str]) -> 
             raise ValueError(f"{argument} has the unknown name {name!r}. {suggestion(name, valid)}")
 
 
+def as_dict(argument: str, given: Any) -> dict[str, Any]:
+    """A copy of a dict or Series; None is empty."""
+    if given is not None and not hasattr(given, "keys"):
+        raise ValueError(f"{argument} must be a dict; got {given!r}.")
+    return {} if given is None else dict(given)
+
+
 def refuse_keywords(where: str, given: Iterable[str], valid: Iterable[str]) -> None:
     """Refuse left-over keywords, which statsmodels would swallow."""
     for name in given:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import optimize
 
 from sm_cgmm.core.arrays import Array
-from sm_cgmm.core.parameters import Space
+from sm_cgmm.core.space import Space
 
 _GAUSS_NEWTON_ITERATIONS = 20
 _RIDGE = 1e-9

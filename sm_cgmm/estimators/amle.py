@@ -8,7 +8,7 @@ from statsmodels.base.model import LikelihoodModel
 
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
-from sm_cgmm.core.parameters import Space
+from sm_cgmm.core.space import Space
 from sm_cgmm.estimators.model import BaseModel
 from sm_cgmm.estimators.plotting import FitPlot
 from sm_cgmm.families.base import Family

@@ -8,8 +8,8 @@ from statsmodels.base.model import LikelihoodModel
 
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import Note
-from sm_cgmm.core.parameters import Space
 from sm_cgmm.core.solvers import Stopping
+from sm_cgmm.core.space import Space
 from sm_cgmm.estimators.gmm import CGMMResults, ContinuumGMM
 from sm_cgmm.estimators.moment_model import MODEL_PARAMETERS, MomentModel
 from sm_cgmm.estimators.moment_results import MomentResults

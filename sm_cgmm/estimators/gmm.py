@@ -6,7 +6,7 @@ import numpy as np
 from statsmodels.sandbox.regression.gmm import GMM, GMMResults
 
 from sm_cgmm.core.arrays import Array
-from sm_cgmm.core.parameters import Space
+from sm_cgmm.core.space import Space
 from sm_cgmm.estimators.moment_model import MODEL_PARAMETERS, MomentModel
 from sm_cgmm.estimators.moment_results import MomentResults
 from sm_cgmm.inference.estimation import calibrated

@@ -24,7 +24,7 @@ from sm_cgmm.inputs import prediction
 from sm_cgmm.inputs.building import build_moments, refuse_repeated
 from sm_cgmm.inputs.columns import Block, as_frame
 from sm_cgmm.inputs.fit_arguments import plain_arguments, read_options
-from sm_cgmm.inputs.formula import read_formula, subset_mask
+from sm_cgmm.inputs.formula_reading import read_formula, subset_mask
 from sm_cgmm.inputs.sample import Sample
 from sm_cgmm.inputs.specification import ARGUMENTS, Specification, specify
 from sm_cgmm.moments.base import Moments

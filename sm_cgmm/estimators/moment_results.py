@@ -16,7 +16,8 @@ from sm_cgmm.inference.overidentification import HypothesisTest
 from sm_cgmm.inference.record import make_record
 from sm_cgmm.inference.resampling import relative_alpha
 from sm_cgmm.inference.restrictions import Profile
-from sm_cgmm.inputs.fit_arguments import alpha_grid, linear_restrictions
+from sm_cgmm.inputs.fit_arguments import alpha_grid
+from sm_cgmm.inputs.restrictions import linear_restrictions
 from sm_cgmm.reporting import plots
 
 

@@ -11,7 +11,7 @@ from statsmodels.stats.contrast import MultiCompResult, WaldTestResults, t_test_
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.estimators.model import BaseModel
-from sm_cgmm.inputs.fit_arguments import linear_restrictions
+from sm_cgmm.inputs.restrictions import linear_restrictions
 from sm_cgmm.reporting import summary
 
 

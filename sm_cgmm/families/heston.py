@@ -13,7 +13,9 @@ from sm_cgmm.core.notes import Note
 from sm_cgmm.core.parameters import Chart, Parameter, positive
 from sm_cgmm.families.affine import ContinuousAffine
 from sm_cgmm.families.gaussian_processes import MeanReverting
-from sm_cgmm.families.process import DT_PARAMETER, Sampled, Transitions, decay_integral, drift_chart
+from sm_cgmm.families.mean_reversion import decay_integral, drift_chart
+from sm_cgmm.families.process import Transitions
+from sm_cgmm.families.sampling import DT_PARAMETER, Sampled
 from sm_cgmm.families.square_root import CIR, feller_notes, square_root_start
 
 _SUBSTEPS = 20

@@ -11,7 +11,8 @@ from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array, drop_single_column
 from sm_cgmm.core.parameters import Chart, Parameter, as_params, positive
 from sm_cgmm.families.linear_series import ARMA
-from sm_cgmm.families.process import AffineProcess, Sampled
+from sm_cgmm.families.process import AffineProcess
+from sm_cgmm.families.sampling import Sampled
 from sm_cgmm.families.stationary import Stationary
 
 _LOG_CHI2_MEAN = special.digamma(0.5) + np.log(2)

@@ -10,7 +10,8 @@ from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import Note
 from sm_cgmm.core.parameters import Parameter
 from sm_cgmm.families.latent import StochasticVolatility
-from sm_cgmm.families.process import Process, Transitions, unit_root_notes
+from sm_cgmm.families.mean_reversion import unit_root_notes
+from sm_cgmm.families.process import Process, Transitions
 from sm_cgmm.families.regression import Autoregression
 
 _LOG_VARIANCE = Autoregression()

@@ -1,15 +1,12 @@
 """Base classes of Markov processes, known by the law of the next value given the state."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sm_cgmm.core import checks, cumulants, scaling
+from sm_cgmm.core import cumulants, scaling
 from sm_cgmm.core.arrays import Array, drop_single_column, lag_matrix
-from sm_cgmm.core.notes import Note
-from sm_cgmm.core.parameters import Chart
 from sm_cgmm.families.base import Family
 
 
@@ -184,121 +181,3 @@ class AffineProcess(Process):
         variances = -2 * logarithm.real / probe**2
         variances = np.maximum(variances, 1e-8 * np.abs(variances).mean(axis=0) + 1e-300)
         return logarithm.imag / probe, np.exp(np.log(variances).mean(axis=1) / 2)
-
-
-@dataclass(frozen=True, eq=False)
-class Sampled:
-    """The sampling interval of a process in continuous time."""
-
-    dt: Any
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "dt", checked_interval(self.dt))
-
-    def _step(self) -> float:
-        if not isinstance(self.dt, float):
-            raise ValueError(
-                "This needs one sampling interval, but dt varies or comes from the dates. "
-                f"Make a family with one, such as {type(self).__name__}(dt=1/12)."
-            )
-        return self.dt
-
-    def _steps(self, count: int) -> Array:
-        if not isinstance(self.dt, np.ndarray):
-            return np.full(count, self._step())
-        if len(self.dt) not in (count, count + 1):
-            raise ValueError(
-                f"dt has {len(self.dt)} values, but {count + 1} rows have {count} intervals. "
-                "Give the time from each row to the next."
-            )
-        steps = self.dt[len(self.dt) - count :]
-        if np.isnan(steps).any():
-            raise ValueError(f"dt is missing (NaN) in {int(np.isnan(steps).sum())} places.")
-        return steps
-
-    def _without_data(self) -> Any:
-        return replace(self, dt="dates") if isinstance(self.dt, np.ndarray) else self
-
-
-DT_PARAMETER = """
-    Parameters
-    ----------
-    dt : float, array_like or "dates"
-        The time between rows, in the unit in which the rates are wanted: 1/12 gives
-        yearly rates from monthly data. An array has the time since the row before, by
-        the calendar or by an observed clock such as trading volume, with or without an
-        entry for the first row. "dates" takes it in years from the index of the data.
-"""
-
-
-def checked_interval(dt: Any) -> Any:
-    if isinstance(dt, str):
-        return checks.choose("dt", dt, ("dates",))
-    if np.ndim(dt) == 0:
-        return checks.positive_number("dt", dt.item() if isinstance(dt, np.ndarray) else dt)
-    if np.asarray(dt).dtype.kind not in "fiu" or np.ndim(dt) != 1:
-        raise ValueError(
-            f"An array dt must be a vector of numbers; got dtype {np.asarray(dt).dtype} and "
-            f"shape {np.shape(dt)}. For calendar time pass dt='dates'."
-        )
-    steps = np.array(dt, dtype=float)
-    bad = (steps <= 0) | np.isinf(steps)
-    if bad.any():
-        raise ValueError(
-            f"dt must be finite and above zero, but dt[{bad.argmax()}] is {steps[bad][0]}."
-        )
-    return steps
-
-
-def decay_integral(rate: Any, dt: Any) -> Any:
-    """∫₀^dt exp(−rate s) ds, accurate as the rate goes to zero."""
-    return -np.expm1(-rate * dt) / rate
-
-
-def drift_chart(kappa: int, mean: int, origin: float = 0.0) -> Chart:
-    """κ (mean − origin) in place of the mean, which runs off as κ goes to zero."""
-
-    def to_working(params: Array) -> Array:
-        point = params.copy()
-        point[mean] = params[kappa] * (params[mean] - origin)
-        return point
-
-    def to_public(point: Array) -> Array:
-        params = point.copy()
-        params[mean] = origin + point[mean] / point[kappa]
-        return params
-
-    return Chart(to_working, to_public, (mean,))
-
-
-def mean_reversion_start(
-    before: Array, after: Array, dt: Array, square_root: bool = False
-) -> tuple[float, float, Array]:
-    """κ, the mean, and innovations per unit of time and of √state, by least squares."""
-    step, centre = float(dt.mean()), float(before.mean())
-    size = np.sqrt(dt * (before + 0.1 * centre if square_root else 1.0))
-    design = np.column_stack([dt, (centre - before) * dt]) / size[:, None]
-    level, pull = np.linalg.lstsq(design, (after - before) / size, rcond=None)[0]
-    reversion = float(np.clip(pull * step, 1 / len(dt), 0.95))
-    kappa, mean = -np.log1p(-reversion) / step, centre + level * step / reversion
-    if square_root:
-        mean = max(mean, 0.1 * centre)
-    weight = decay_integral(kappa, dt)
-    errors = after - before - kappa * (mean - before) * weight
-    variance = decay_integral(2 * kappa, dt)
-    if square_root:
-        variance = weight * (before * np.exp(-kappa * dt) + kappa * mean * weight / 2)
-    return kappa, mean, errors / np.sqrt(variance)
-
-
-def unit_root_notes(reversion: float, nobs: int) -> list[Note]:
-    """A caution when the sample spans few half-lives; `reversion` is per step."""
-    if reversion * nobs > 10:
-        return []
-    text = (
-        "The process is close to a unit root: the sample spans only "
-        f"{max(reversion, 0) * nobs / np.log(2):.1f} half-lives. Like maximum likelihood, the "
-        "fit then overstates the speed of reversion, and the intervals for that speed and "
-        "the mean cover less often than they claim."
-    )
-    return [Note(text)]

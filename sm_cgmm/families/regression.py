@@ -13,8 +13,9 @@ from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import Note
 from sm_cgmm.core.parameters import Chart, Parameter
 from sm_cgmm.families.base import Law, check_scalar_law
+from sm_cgmm.families.mean_reversion import unit_root_notes
 from sm_cgmm.families.normal import Normal
-from sm_cgmm.families.process import AffineProcess, Transitions, unit_root_notes
+from sm_cgmm.families.process import AffineProcess, Transitions
 
 
 class LinearLocation(AffineProcess):

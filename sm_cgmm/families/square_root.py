@@ -11,15 +11,9 @@ from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import Note
 from sm_cgmm.core.parameters import Chart, Parameter, positive
 from sm_cgmm.families.gaussian_processes import MeanReverting
-from sm_cgmm.families.process import (
-    DT_PARAMETER,
-    AffineProcess,
-    Sampled,
-    Transitions,
-    decay_integral,
-    drift_chart,
-    mean_reversion_start,
-)
+from sm_cgmm.families.mean_reversion import decay_integral, drift_chart, mean_reversion_start
+from sm_cgmm.families.process import AffineProcess, Transitions
+from sm_cgmm.families.sampling import DT_PARAMETER, Sampled
 
 
 class NoncentralGamma(AffineProcess):

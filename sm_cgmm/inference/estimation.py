@@ -9,9 +9,9 @@ from sm_cgmm.core import checks, solvers
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.dependence import Dependence
 from sm_cgmm.core.notes import Note
-from sm_cgmm.core.parameters import Space
 from sm_cgmm.core.regularization import Spectrum, Weights
 from sm_cgmm.core.solvers import Solution, Stopping
+from sm_cgmm.core.space import Space
 from sm_cgmm.inference.options import Options
 from sm_cgmm.inference.weighting import automatic_alpha, operator_matrix, with_bandwidth
 from sm_cgmm.moments.base import Moments

@@ -9,10 +9,10 @@ import numpy as np
 from sm_cgmm.core import solvers
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.multiplier import Divergence, MultiplierSolver, Tilt
-from sm_cgmm.core.parameters import Space
 from sm_cgmm.core.regularization import Spectrum, Weights
 from sm_cgmm.core.smoothing import Smoother
 from sm_cgmm.core.solvers import Solution, Stopping
+from sm_cgmm.core.space import Space
 from sm_cgmm.inference.estimation import Estimate
 from sm_cgmm.inference.weighting import operator_matrix
 

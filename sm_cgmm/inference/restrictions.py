@@ -6,8 +6,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import warn
-from sm_cgmm.core.parameters import Space
 from sm_cgmm.core.solvers import Solution
+from sm_cgmm.core.space import Space
 from sm_cgmm.inference.covariance import Linearization
 from sm_cgmm.inference.estimation import calibrated
 from sm_cgmm.inference.options import Options

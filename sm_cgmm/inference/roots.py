@@ -9,8 +9,8 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 from sm_cgmm.core import checks, scaling, solvers
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import Note
-from sm_cgmm.core.parameters import Space
 from sm_cgmm.core.solvers import Solution, Stopping
+from sm_cgmm.core.space import Space
 from sm_cgmm.inference.estimation import (
     Estimate,
     quadratic_minimizer,

@@ -6,7 +6,7 @@ import numpy as np
 
 from sm_cgmm.core import fourier
 from sm_cgmm.core.arrays import Array, row_blocks
-from sm_cgmm.core.parameters import Space
+from sm_cgmm.core.space import Space
 from sm_cgmm.families.process import AffineProcess
 from sm_cgmm.moments.affine_rows import Interpolation, Rows
 from sm_cgmm.moments.markov import MarkovMoments

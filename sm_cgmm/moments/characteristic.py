@@ -12,8 +12,9 @@ from sm_cgmm.core import checks, fourier, scaling
 from sm_cgmm.core.arrays import Array, as_columns, drop_single_column, row_blocks
 from sm_cgmm.core.measures import Measure, Nodes, StudentT
 from sm_cgmm.core.notes import Note
-from sm_cgmm.core.parameters import Parameter, Space
+from sm_cgmm.core.parameters import Parameter
 from sm_cgmm.core.regularization import Weights
+from sm_cgmm.core.space import Space
 from sm_cgmm.families.base import Family, Law
 from sm_cgmm.moments.base import Moments
 

@@ -8,9 +8,9 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 from sm_cgmm.core.arrays import Array, drop_single_column, row_blocks
 from sm_cgmm.core.bases import Instruments
 from sm_cgmm.core.notes import Note
-from sm_cgmm.core.parameters import Space
 from sm_cgmm.core.regularization import Weights
 from sm_cgmm.core.scaling import varying_columns, whitener
+from sm_cgmm.core.space import Space
 from sm_cgmm.moments.base import Moments
 from sm_cgmm.moments.equations import Equations, LinearEquations
 

@@ -13,8 +13,9 @@ from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.kernel_factor import principal_axes
 from sm_cgmm.core.measures import Measure
 from sm_cgmm.core.notes import Note
-from sm_cgmm.core.parameters import Parameter, Space
+from sm_cgmm.core.parameters import Parameter
 from sm_cgmm.core.regularization import Weights
+from sm_cgmm.core.space import Space
 from sm_cgmm.families.process import Process, Transitions
 from sm_cgmm.moments.base import Moments
 from sm_cgmm.moments.frequencies import Frequencies, cells, representative

@@ -8,7 +8,8 @@ import numpy as np
 from sm_cgmm.core import checks, edgeworth
 from sm_cgmm.core.arrays import Array, outer_powers
 from sm_cgmm.core.cumulants import NoCumulants
-from sm_cgmm.core.parameters import Parameter, Space
+from sm_cgmm.core.parameters import Parameter
+from sm_cgmm.core.space import Space
 from sm_cgmm.families.process import Process, Transitions
 from sm_cgmm.moments.base import Moments
 from sm_cgmm.moments.transitions import TransitionMoments

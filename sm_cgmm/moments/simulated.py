@@ -11,9 +11,9 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 from sm_cgmm.core import checks, fourier
 from sm_cgmm.core.arrays import Array, row_blocks
 from sm_cgmm.core.notes import Note
-from sm_cgmm.core.parameters import Space
 from sm_cgmm.core.regularization import Weights
 from sm_cgmm.core.solvers import Stopping
+from sm_cgmm.core.space import Space
 from sm_cgmm.families.simulators import ConditionalSimulator, PathSimulator, Simulator
 from sm_cgmm.moments.base import Moments
 from sm_cgmm.moments.characteristic import FamilyMoments

@@ -1,0 +1,73 @@
+"""The sampling interval of a process in continuous time."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sm_cgmm.core import checks
+from sm_cgmm.core.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """The sampling interval of a process in continuous time."""
+
+    dt: Any
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "dt", checked_interval(self.dt))
+
+    def _step(self) -> float:
+        if not isinstance(self.dt, float):
+            raise ValueError(
+                "This needs one sampling interval, but dt varies or comes from the dates. "
+                f"Make a family with one, such as {type(self).__name__}(dt=1/12)."
+            )
+        return self.dt
+
+    def _steps(self, count: int) -> Array:
+        if not isinstance(self.dt, np.ndarray):
+            return np.full(count, self._step())
+        if len(self.dt) not in (count, count + 1):
+            raise ValueError(
+                f"dt has {len(self.dt)} values, but {count + 1} rows have {count} intervals. "
+                "Give the time from each row to the next."
+            )
+        steps = self.dt[len(self.dt) - count :]
+        if np.isnan(steps).any():
+            raise ValueError(f"dt is missing (NaN) in {int(np.isnan(steps).sum())} places.")
+        return steps
+
+    def _without_data(self) -> Any:
+        return replace(self, dt="dates") if isinstance(self.dt, np.ndarray) else self
+
+
+DT_PARAMETER = """
+    Parameters
+    ----------
+    dt : float, array_like or "dates"
+        The time between rows, in the unit in which the rates are wanted: 1/12 gives
+        yearly rates from monthly data. An array has the time since the row before, by
+        the calendar or by an observed clock such as trading volume, with or without an
+        entry for the first row. "dates" takes it in years from the index of the data.
+"""
+
+
+def checked_interval(dt: Any) -> Any:
+    if isinstance(dt, str):
+        return checks.choose("dt", dt, ("dates",))
+    if np.ndim(dt) == 0:
+        return checks.positive_number("dt", dt.item() if isinstance(dt, np.ndarray) else dt)
+    if np.asarray(dt).dtype.kind not in "fiu" or np.ndim(dt) != 1:
+        raise ValueError(
+            f"An array dt must be a vector of numbers; got dtype {np.asarray(dt).dtype} and "
+            f"shape {np.shape(dt)}. For calendar time pass dt='dates'."
+        )
+    steps = np.array(dt, dtype=float)
+    bad = (steps <= 0) | np.isinf(steps)
+    if bad.any():
+        raise ValueError(
+            f"dt must be finite and above zero, but dt[{bad.argmax()}] is {steps[bad][0]}."
+        )
+    return steps
