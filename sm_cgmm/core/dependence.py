@@ -113,6 +113,8 @@ class Dependence:
     groups: Array | None = None
     centered: bool = False
     correction: bool = False
+    #: Whether the rows are overlapping windows, whose bandwidth is a sizeable share of n.
+    overlapping: bool = False
 
     @property
     def clusters(self) -> int:
@@ -143,11 +145,16 @@ class Dependence:
         return covariance
 
     def small_sample_factor(self, nobs: int, k_params: int) -> float:
-        """statsmodels' degrees-of-freedom correction, if it was asked for."""
+        """statsmodels' correction, if it was asked for, and one for a long bandwidth."""
+        factor = 1.0
+        if self.overlapping and self.maxlag:
+            # The scores add up to zero, which takes the mass of the kernel over n away.
+            mass = 2 * kernel_weights(self.kernel, self.maxlag, nobs).sum() - 1
+            factor = 1 / (1 - min(mass / nobs, 0.5))
         if not self.correction:
-            return 1.0
+            return factor
         if self.groups is None:
-            return nobs / (nobs - k_params)
+            return factor * nobs / (nobs - k_params)
         return self.clusters / (self.clusters - 1) * (nobs - 1) / (nobs - k_params)
 
     def describe(self) -> str:

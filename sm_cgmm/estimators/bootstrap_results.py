@@ -26,8 +26,8 @@ class BootstrapResults:
         Their standard deviations; NaN for a parameter that has no standard error in the fit,
         since the bootstrap fails on a boundary as the normal approximation does.
     overid_pvalue : float
-        The share of draws in which n g'Wg is at least that of the fit; NaN if the model is
-        exactly identified.
+        The share of draws whose weighted χ² statistic, standardised, is at least that of the
+        fit; NaN if the model is exactly identified.
     failures : int
         The draws that raised an error or did not converge, which are left out.
     errors : dict
@@ -47,6 +47,7 @@ class BootstrapResults:
         labelled: bool,
         method: str,
         draws: Draws,
+        observed: float,
         notes: list[Note],
     ) -> None:
         self._record, self._names, self._labelled = record, names, labelled
@@ -58,7 +59,7 @@ class BootstrapResults:
         bse = np.where(np.isnan(record.bse), np.nan, self._draws.std(axis=0, ddof=1))
         self.bse = pd.Series(bse, names) if labelled else bse
         test = record.tests["weighted-chi2"]
-        share = (1 + np.sum(statistics >= test.statistic)) / (1 + len(statistics))
+        share = (1 + np.sum(statistics >= observed)) / (1 + len(statistics))
         self.overid_pvalue = np.nan if test.reason else float(share)
 
     def __repr__(self) -> str:

@@ -21,7 +21,7 @@ from sm_cgmm.estimators.wald import WaldResults
 from sm_cgmm.inference.bootstrap import bootstrap
 from sm_cgmm.inference.covariance import Linearization
 from sm_cgmm.inference.options import Options
-from sm_cgmm.inference.overidentification import HypothesisTest
+from sm_cgmm.inference.overidentification import HypothesisTest, pivot
 from sm_cgmm.inference.parallel import Run
 from sm_cgmm.inference.record import Record
 from sm_cgmm.inference.resampling import Resampler
@@ -250,6 +250,7 @@ class BaseResults(WaldResults):
             model._labels["labelled"],
             resampler.method,
             draws,
+            pivot(self._linear),
             notes,
         )
 

@@ -12,7 +12,7 @@ from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import Note
 from sm_cgmm.inference.covariance import Linearization
 from sm_cgmm.inference.estimators import estimate
-from sm_cgmm.inference.overidentification import criterion
+from sm_cgmm.inference.overidentification import pivot
 from sm_cgmm.inference.parallel import Run, replicate
 from sm_cgmm.inference.resampling import Resampler
 
@@ -73,12 +73,13 @@ def _draw(resampler: Resampler, rng: np.random.Generator) -> Array:
     found = estimate(moments, options, resampler.estimate)
     if found.failure is not None:
         raise NotConverged(f"the fit did not converge: {found.failure}.")
-    variances = np.diag(Linearization(found, options.covariance).covariance)
+    linear = Linearization(found, options.covariance)
+    variances = np.diag(linear.covariance)
     centre, factor = resampler.estimate.params, resampler.spread_factor
     params = found.params if factor == 1 else centre + factor * (found.params - centre)
-    return np.r_[params, factor * np.sqrt(variances.clip(0)), criterion(found)]
+    return np.r_[params, factor * np.sqrt(variances.clip(0)), pivot(linear)]
 
 
 def bootstrap(resampler: Resampler, run: Run) -> Draws:
-    """Each row has the estimates, then their standard errors, then n g'Wg."""
+    """Each row has the estimates, then their standard errors, then the `pivot` of n g'Wg."""
     return collect(partial(_draw, resampler), run, "Bootstrap")

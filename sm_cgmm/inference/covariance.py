@@ -112,15 +112,19 @@ class Linearization:
             return np.diag(weights.shares)
         return weights.root @ self.feature_covariance @ weights.root.T
 
-    def residual_eigenvalues(self, transform: Array, covariance: Array) -> Array:
-        """The weights of the χ² law of |transform @ (weighted mean at the estimate)|².
+    def residual_covariance(self, transform: Array, covariance: Array) -> Array:
+        """The covariance of transform @ (weighted mean at the estimate).
 
         `transform` is the diagonal of a matrix and `covariance` that of the weighted mean
         at the true parameters.
         """
         axes = self.projection.axes
         left = covariance - axes @ (axes.T @ covariance)
-        left = (left - (left @ axes) @ axes.T) * np.outer(transform, transform)
+        return (left - (left @ axes) @ axes.T) * np.outer(transform, transform)
+
+    def residual_eigenvalues(self, transform: Array, covariance: Array) -> Array:
+        """The eigenvalues of `residual_covariance`: the weights of the χ² law."""
+        left = self.residual_covariance(transform, covariance)
         diagonal = np.diag(left)
         matters = diagonal > 1e-10 * np.max(np.diag(covariance) * transform**2)
         if not matters.any():

@@ -7,6 +7,7 @@ from scipy import special
 
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.quadratic_form import upper_tail
+from sm_cgmm.core.regularization import Weights
 from sm_cgmm.inference.covariance import Linearization
 from sm_cgmm.inference.estimation import Estimate
 
@@ -84,16 +85,37 @@ def criterion(estimate: Estimate) -> float:
     return estimate.moments.nobs * float(weighted @ weighted)
 
 
+def _to_plain(form: Weights | None, size: int) -> Array:
+    """The factors that take the root of the minimised quadratic `form` to that of W."""
+    factors = np.ones(size)
+    if form is not None:
+        used = form.inverse > 0
+        factors[used] = np.sqrt(form.plain().inverse[used] / form.inverse[used])
+    return factors
+
+
+def pivot(linear: Linearization) -> float:
+    """n g'Wg on a scale that does not depend on how many moments are in effect.
+
+    It is the normal score of Wilson and Hilferty, for the scaled χ² law with the mean and
+    variance of the weighted one. A bootstrap of the criterion itself rejects too seldom.
+    """
+    form = linear.estimate.weights
+    covariance = linear.weighted_covariance(form)
+    left = linear.residual_covariance(_to_plain(form, len(covariance)), covariance)
+    mean = np.trace(left)
+    if not mean > 1e-10 * np.trace(covariance):
+        return 0.0
+    variance = 2 * np.sum(left**2) / (9 * mean**2)
+    return float((np.cbrt(criterion(linear.estimate) / mean) - 1 + variance) / np.sqrt(variance))
+
+
 def overidentification_tests(linear: Linearization) -> dict[str, HypothesisTest]:
     """Every test that the estimate supports, by the name that users ask for."""
     estimate = linear.estimate
     form, statistic = estimate.weights, criterion(estimate)
     covariance = linear.weighted_covariance(form)
-    # The estimate minimises the quadratic `form`; this takes its root to that of W.
-    to_plain = np.ones(len(covariance))
-    if form is not None:
-        used = form.inverse > 0
-        to_plain[used] = np.sqrt(form.plain().inverse[used] / form.inverse[used])
+    to_plain = _to_plain(form, len(covariance))
     weights = linear.residual_eigenvalues(to_plain, covariance)
     chi2 = weighted_chi2("Weighted chi-square test", statistic, weights)
     whole = covariance * np.outer(to_plain, to_plain)

@@ -64,6 +64,7 @@ def _dependence(
     result = Dependence(
         kind,
         centered=bool(keywords.get("centered", overlapping)),
+        overlapping=overlapping,
         correction=bool(keywords.get("use_correction", correctable and kind == "cluster")),
     )
     if kind == "cluster":
