@@ -40,6 +40,12 @@ def test_recentring_keeps_the_power_of_the_test(frame, method):
     assert (abs(draws.params.mean() - results.params) < 0.6 * results.bse).all()
 
 
+def test_a_draw_has_the_standard_errors_of_a_fit(frame, rate):
+    for model in (cg.CGMM.from_formula(IV, frame), cg.CGMM(rate, family=F.CIR(1 / 12))):
+        results = model.fit()
+        assert_allclose(np.sqrt(results._linear.variances()), results.bse, rtol=1e-8)
+
+
 def test_pairs_is_the_textbook_bootstrap_of_a_mean(rng):
     x = rng.exponential(1, 50)
     draws = cg.CGMM(x, np.ones(50)).fit().bootstrap(2000, "pairs", rng=1)

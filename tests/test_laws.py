@@ -249,3 +249,13 @@ def test_daily_returns_agree_across_units(family):
     decimals, percent = (cg.CGMM(unit * returns, family=family).fit() for unit in (1, 100))
     assert decimals.converged and percent.converged
     assert_allclose(percent.tvalues, decimals.tvalues, rtol=1e-3)
+
+
+def test_the_models_operator_is_the_covariance_of_simulated_features(rng):
+    family, params = F.Stable(), np.array([1.3, 0.6, 1.0, 2.0])
+    moments = cg.CGMM(family.simulate(params, 200_000, rng), family=family)._moments
+    root = np.sqrt(np.tile(moments.nodes.weights, 2))
+    gap = (moments.model_operator(params) - moments.sample_operator(params, True)) / np.outer(
+        root, root
+    )
+    assert np.abs(gap).max() < 0.006

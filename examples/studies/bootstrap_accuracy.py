@@ -43,7 +43,7 @@ simulate = bootstrapped(
     stable_law.sample(truth, 100), lambda x: cg.CGMM(x, family=stable_law.FAMILY), "auto", draws
 )
 study.run(
-    "stable, n = 100", simulate, estimators, dict(zip(stable_law.FAMILY.param_names, truth)), 500
+    "stable, n = 100", simulate, estimators, dict(zip(stable_law.FAMILY.param_names, truth)), 300
 )
 designs = {
     "x = z^2 + v": regressions.endogenous(100, 1, regressions.square),

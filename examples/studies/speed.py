@@ -25,7 +25,7 @@ F, STABLE = cg.families, (1.5, 0.3, 0.0, 1.0)
 study, rng = Study(__doc__), np.random.default_rng(1)
 
 
-def seconds(function, budget=2.0):
+def seconds(function, budget=0.7):
     """The median of as many runs as the budget allows."""
     times = []
     while not times or sum(times) < study.size(budget, 0):
@@ -43,8 +43,11 @@ def megabytes(function):
     return peak / 1e6
 
 
-def race(title, ours, rival, theirs):
-    a, b = seconds(ours), seconds(theirs)
+def race(title, ours, rival, theirs, turns=3):
+    # Taking turns evens out the drift of a shared machine.
+    a, b = np.median(
+        [(seconds(ours), seconds(theirs)) for _ in range(study.size(turns, 1))], axis=0
+    )
     print(
         f"{title}: {1e3 * a:.4g} ms; {rival}: {1e3 * b:.4g} ms; ratio {a / b:.3g} (1/{b / a:.3g})"
     )
@@ -91,7 +94,7 @@ def stable():
     )
     for nobs in study.size((500, 1000, 2000, 4000), (100,)):
         x = draw(nobs)
-        race(f"stable, n = {nobs}", fit(x, F.Stable()), "the n by n form", lambda x=x: n_by_n(x))
+        race(f"stable, n = {nobs}", fit(x, F.Stable()), "the n by n form", lambda x=x: n_by_n(x), 1)
     big = draw(study.size(1_000_000, 30_000))
     phases = np.outer(big, np.linspace(0.03, 20, 32))
     race(
@@ -105,7 +108,7 @@ def stable():
 def scipy_fit():
     x = stats.levy_stable.rvs(*STABLE, size=200, random_state=rng)
     if not study.quick:
-        race("stable, n = 200", fit(x, F.Stable()), "SciPy", lambda: stats.levy_stable.fit(x))
+        race("stable, n = 200", fit(x, F.Stable()), "SciPy", lambda: stats.levy_stable.fit(x), 1)
 
 
 def wages():
@@ -160,13 +163,14 @@ def growth():
 
 
 def workers():
-    x, nrep = stats.levy_stable.rvs(*STABLE, size=1000, random_state=rng), study.size(10_000, 4)
+    x, nrep = stats.levy_stable.rvs(*STABLE, size=1000, random_state=rng), study.size(5000, 4)
     results = cg.CGMM(x, family=F.Stable()).fit()
     race(
         f"{nrep} draws, two workers",
         lambda: results.bootstrap(nrep, n_jobs=2),
         "one",
         lambda: results.bootstrap(nrep),
+        1,
     )
 
 

@@ -1,5 +1,6 @@
 """Real features of exp(iτ'x), their sample mean and their covariance under a model."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -73,23 +74,34 @@ def _binned_sum(values: Array, tau: Array) -> tuple[Array, Array]:
     return np.sum(sums[:, used] @ waves * series, axis=0), np.concatenate(far)[:, None]
 
 
+@functools.lru_cache(maxsize=8)
+def _pairs(count: int) -> tuple[Array, Array, Array, Array]:
+    """The pairs i ≤ j, the place among them of each (i, j), and the sign of j − i."""
+    row, column = np.triu_indices(count)
+    place = np.empty((count, count), dtype=np.intp)
+    place[row, column] = place[column, row] = np.arange(len(row))
+    return row, column, place, np.sign(np.arange(count) - np.arange(count)[:, None])
+
+
 def wave_covariance(cf: Callable[[Array], Array], nodes: Nodes) -> Array:
     """The covariance of the real features of exp(iτ'x) when x has the function `cf`.
 
     `cf` maps (k, d) frequencies to (..., k) values; the leading axes are kept.
     """
     points, count = nodes.points, len(nodes.weights)
-    row, column = np.nonzero(np.arange(count)[:, None] <= np.arange(count))
-    values = cf(np.vstack([points, points[row] + points[column], points[row] - points[column]]))
-    mean, at_sum, at_difference = np.split(values, [count, count + len(row)], axis=-1)
-    plus = np.empty((*values.shape[:-1], count, count), dtype=complex)
-    minus = np.empty_like(plus)
-    plus[..., row, column] = plus[..., column, row] = at_sum
-    minus[..., column, row] = at_difference.conj()
-    minus[..., row, column] = at_difference
-    plus -= mean[..., :, None] * mean[..., None, :]
-    minus -= mean[..., :, None] * mean[..., None, :].conj()
-    total, difference = minus + plus, minus - plus
-    root = np.sqrt(np.tile(nodes.weights, 2) / 2)
-    blocks = np.block([[total.real, -difference.imag], [total.imag, difference.real]])
-    return blocks * root[:, None] * root
+    row, column, place, sign = _pairs(count)
+    left, right = points.take(row, axis=0), points.take(column, axis=0)
+    values = cf(np.concatenate([points, left + right, left - right])) / 2
+    mean = 2 * values[..., :count]
+    plus, minus = values[..., count : count + len(row)], values[..., count + len(row) :]
+    # The products of cosines and sines, by the formulas for sums and differences of angles.
+    result = np.empty((*values.shape[:-1], 2 * count, 2 * count))
+    result[..., :count, :count] = (minus.real + plus.real).take(place, axis=-1)
+    result[..., count:, count:] = (minus.real - plus.real).take(place, axis=-1)
+    across = plus.imag.take(place, axis=-1) - sign * minus.imag.take(place, axis=-1)
+    result[..., :count, count:], result[..., count:, :count] = across, across.swapaxes(-1, -2)
+    mean = np.concatenate([mean.real, mean.imag], axis=-1)
+    result -= mean[..., :, None] * mean[..., None, :]
+    root = np.sqrt(np.concatenate([nodes.weights, nodes.weights]))
+    result *= root[:, None] * root
+    return result

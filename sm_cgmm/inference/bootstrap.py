@@ -73,8 +73,8 @@ def _draw(resampler: Resampler, rng: np.random.Generator) -> Array:
     found = estimate(moments, options, resampler.estimate)
     if found.failure is not None:
         raise NotConverged(f"the fit did not converge: {found.failure}.")
-    linear = Linearization(found, options.covariance)
-    variances = np.diag(linear.covariance)
+    linear = Linearization(found, options.covariance, forward=True)
+    variances = linear.variances()
     centre, factor = resampler.estimate.params, resampler.spread_factor
     params = found.params if factor == 1 else centre + factor * (found.params - centre)
     return np.r_[params, factor * np.sqrt(variances.clip(0)), pivot(linear)]

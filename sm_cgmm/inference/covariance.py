@@ -56,10 +56,15 @@ class Linearization:
     formula, which trusts the operator behind the weights.
     """
 
-    def __init__(self, estimate: Estimate, covariance: Dependence | None) -> None:
+    def __init__(
+        self, estimate: Estimate, covariance: Dependence | None, forward: bool = False
+    ) -> None:
         self.estimate, self.params = estimate, estimate.params
         moments, space = estimate.moments, estimate.space
-        self.jacobian = moments.jacobian(space, estimate.point)
+        # Forward differences lose digits that no bootstrap draw needs, at half the cost.
+        self.jacobian = moments.jacobian(
+            space, estimate.point, moments.mean(self.params) if forward else None
+        )
         if not np.isfinite(self.jacobian).all():
             raise np.linalg.LinAlgError(
                 "The moments are not finite beside the estimates, so there are no standard "
@@ -151,6 +156,21 @@ class Linearization:
         """The covariance of the reported parameters, before any is marked as undefined."""
         matrix = self.derivative @ self._coordinates[0] @ self.derivative.T
         return (matrix + matrix.T) / 2
+
+    def variances(self) -> Array:
+        """The diagonal of `covariance`, for many draws: it decomposes no operator if it can."""
+        weights, scale = self.estimate.weights, self.estimate.space.scale
+        matrix_formula = self.dependence is None and not self.estimate.weights_are_current
+        if weights is not None and matrix_formula and weights.regularization == "tikhonov":
+            if weights.alpha > 0 and not self.projection.null.size:
+                # K (K² + α)⁻¹ is the real part of (K + i√α)⁻¹.
+                operator, jacobian = self.feature_covariance, self.jacobian * scale
+                shifted = operator + 1j * np.sqrt(weights.alpha) * np.eye(len(operator))
+                information = jacobian.T @ np.linalg.solve(shifted, jacobian).real
+                derivative = self.derivative * scale
+                solved = np.linalg.solve(information, derivative.T)
+                return np.sum(derivative * solved.T, axis=1) / self.estimate.moments.nobs
+        return np.diag(self.covariance)
 
     @cached_property
     def unidentified(self) -> Array:
