@@ -76,7 +76,7 @@ def test_auto_follows_the_covariance(frame, rng):
     frame["y"] += np.repeat(rng.standard_normal(50), 6)
     model = cg.CGMM.from_formula(IV, frame)
     results = model.fit(cov_type="cluster", cov_kwds={"groups": frame.firm})
-    assert results.bootstrap(2).method == "cluster"
+    assert results.bootstrap(2, rng=0).method == "cluster"
     for method in ("auto", "wild"):
         assert_allclose(results.bootstrap(300, method, rng=1).bse, results.bse, rtol=0.2)
     with pytest.warns(EstimationWarning, match="ignores the dependence"):
@@ -174,9 +174,9 @@ def test_an_interrupt_leaves_no_worker():
 
 def test_progress_is_shown_only_when_wanted(frame, capsys):
     results = cg.CGMM.from_formula(IV, frame).fit()
-    results.bootstrap(3)
+    results.bootstrap(3, rng=0)
     assert capsys.readouterr() == ("", "")
-    results.bootstrap(3, progress=True)
+    results.bootstrap(3, rng=0, progress=True)
     assert "3/3" in capsys.readouterr().err
 
 
