@@ -117,6 +117,11 @@ class Dependence:
     overlapping: bool = False
 
     @property
+    def across_rows(self) -> bool:
+        """Whether it allows for correlation between rows."""
+        return self.kind in ("hac", "cluster")
+
+    @property
     def clusters(self) -> int:
         assert self.groups is not None
         return int(self.groups.max()) + 1

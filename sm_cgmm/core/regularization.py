@@ -52,10 +52,15 @@ class Spectrum:
         rank = int(np.sum(values > _RANK_TOLERANCE * values[-1]))
         return cls(values[::-1][:rank], np.ascontiguousarray(vectors[:, ::-1][:, :rank]))
 
+    @property
+    def unit(self) -> float:
+        """The largest eigenvalue squared, which a relative α is a share of."""
+        return float(self.values[0]) ** 2
+
     def absolute(self, alpha: float | Relative) -> float:
         """α in the papers' sense."""
         if isinstance(alpha, Relative):
-            return alpha.value * float(self.values[0]) ** 2
+            return alpha.value * self.unit
         return alpha
 
     def weights(self, alpha: float, regularization: str) -> "Weights":
@@ -86,6 +91,10 @@ class Weights:
     def shares(self) -> Array:
         """How much of each direction is used, from 0 to 1."""
         return self.spectrum.values * self.inverse
+
+    @property
+    def relative_alpha(self) -> float:
+        return self.alpha / self.spectrum.unit
 
     def apply(self, vectors: Array) -> Array:
         """W times a vector or matrix."""

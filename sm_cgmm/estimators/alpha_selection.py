@@ -108,7 +108,7 @@ def select(
             "See the notes of fit()."
         )
     losses = np.sum(squares[:, used] / (variances[used] if standardize else 1), axis=1)
-    alphas = relative * spectrum.values[0] ** 2
+    alphas = relative * spectrum.unit
     counts = [spectrum.weights(alpha, options.regularization).shares.sum() for alpha in alphas]
     table = pd.DataFrame(
         {"relative_alpha": relative, "effective_moments": counts, "mse": losses},

@@ -36,7 +36,7 @@ def along_alpha(
         return estimation.weighted_step(before, weights, options.stopping)
 
     for share in relative:
-        weights = spectrum.weights(share * spectrum.values[0] ** 2, options.regularization)
+        weights = spectrum.weights(share * spectrum.unit, options.regularization)
         found = step(first, estimation.usable(weights, first))
         if options.method == "cgmm":
             found = estimation.iterate(found, options.rounds, step)
@@ -93,7 +93,7 @@ class Expansion:
     def along(self, relative: Array, regularization: str) -> Iterator[tuple[Weights, Array, Array]]:
         """W, B and B G'W for each α."""
         for share in relative:
-            weights = self.spectrum.weights(share * self.spectrum.values[0] ** 2, regularization)
+            weights = self.spectrum.weights(share * self.spectrum.unit, regularization)
             inverse = np.linalg.pinv(np.sqrt(weights.inverse)[:, None] * self.jacobian, 1e-7)
             yield weights, inverse @ inverse.T, inverse * np.sqrt(weights.inverse)
 

@@ -160,17 +160,22 @@ class Linearization:
     def variances(self) -> Array:
         """The diagonal of `covariance`, for many draws: it decomposes no operator if it can."""
         weights, scale = self.estimate.weights, self.estimate.space.scale
-        matrix_formula = self.dependence is None and not self.estimate.weights_are_current
-        if weights is not None and matrix_formula and weights.regularization == "tikhonov":
-            if weights.alpha > 0 and not self.projection.null.size:
-                # K (K² + α)⁻¹ is the real part of (K + i√α)⁻¹.
-                operator, jacobian = self.feature_covariance, self.jacobian * scale
-                shifted = operator + 1j * np.sqrt(weights.alpha) * np.eye(len(operator))
-                information = jacobian.T @ np.linalg.solve(shifted, jacobian).real
-                derivative = self.derivative * scale
-                solved = np.linalg.solve(information, derivative.T)
-                return np.sum(derivative * solved.T, axis=1) / self.estimate.moments.nobs
-        return np.diag(self.covariance)
+        if (
+            weights is None
+            or weights.regularization != "tikhonov"
+            or weights.alpha == 0
+            or self.dependence is not None
+            or self.estimate.weights_are_current
+            or self.projection.null.size
+        ):
+            return np.diag(self.covariance)
+        # K (K² + α)⁻¹ is the real part of (K + i√α)⁻¹.
+        operator, jacobian = self.feature_covariance, self.jacobian * scale
+        shifted = operator + 1j * np.sqrt(weights.alpha) * np.eye(len(operator))
+        information = jacobian.T @ np.linalg.solve(shifted, jacobian).real
+        derivative = self.derivative * scale
+        solved = np.linalg.solve(information, derivative.T)
+        return np.sum(derivative * solved.T, axis=1) / self.estimate.moments.nobs
 
     @cached_property
     def unidentified(self) -> Array:

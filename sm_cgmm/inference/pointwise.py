@@ -39,7 +39,7 @@ def pointwise_means(linear: Linearization, tau: Array, estimated: bool) -> tuple
             rows = rows + influence @ slopes.T
         rows = rows - rows.mean(axis=0)
         variances = np.mean(rows**2, axis=0)
-        if dependence.kind in ("hac", "cluster"):
+        if dependence.across_rows:
             variances = np.diag(dependence.long_run(rows, moments.dates)).clip(0)
         # Where the fit sets a mean to zero there is nothing to standardise.
         errors.append(

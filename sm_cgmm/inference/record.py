@@ -68,7 +68,7 @@ def make_record(
     lines = list(moments.describe())
     extra: dict = {}
     if weights is not None:
-        relative = weights.alpha / weights.spectrum.values[0] ** 2
+        relative = weights.relative_alpha
         how = {"tikhonov": "Tikhonov", "cutoff": "spectral cut-off"}[weights.regularization]
         lines.append(("Operator", estimate.operator.describe()))
         lines.append(
@@ -88,7 +88,7 @@ def make_record(
     if options.method in ("el", "et"):
         extra["llf"] = float(-moments.nobs * np.log(moments.nobs) - estimate.value / 2)
     cov_type = described = "matrix" if dependence is None else _COV_TYPES[dependence.kind]
-    if dependence is not None and dependence.kind in ("hac", "cluster"):
+    if dependence is not None and dependence.across_rows:
         described = dependence.describe()
     lines.append(("Covariance Type", described))
     clustering = dependence or estimate.operator

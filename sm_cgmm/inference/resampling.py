@@ -27,7 +27,7 @@ def relative_alpha(estimate: Estimate) -> Relative | float | None:
     weights = estimate.weights
     if weights is None:
         return None
-    return weights.alpha and Relative(weights.alpha / weights.spectrum.values[0] ** 2)
+    return weights.alpha and Relative(weights.relative_alpha)
 
 
 def _automatic(moments: Moments, options: Options, dependence: Dependence) -> str:
@@ -57,10 +57,7 @@ class Resampler:
     ) -> "Resampler":
         estimate, moments = linear.estimate, linear.estimate.moments
         dependence = linear.dependence or estimate.operator
-        if dependence.kind not in ("hac", "cluster") and estimate.operator.kind in (
-            "hac",
-            "cluster",
-        ):
+        if not dependence.across_rows and estimate.operator.across_rows:
             dependence = estimate.operator
         method = checks.choose("method", method, METHODS)
         method = _automatic(moments, options, dependence) if method == "auto" else method

@@ -56,7 +56,7 @@ def alpha_grid(given: Any, estimate: Estimate, spectrum: Spectrum) -> Array:
     """Rising values of α over the largest eigenvalue squared; by default around the fit's."""
     if estimate.weights is None:
         raise ValueError("A one-step fit inverts no operator, so it has no alpha. Use maxiter=2.")
-    square = spectrum.values[0] ** 2
+    square = spectrum.unit
     if given is not None:
         values = list(given) if np.ndim(given) == 1 else []
         if not values or any(isinstance(value, str) for value in values):

@@ -22,12 +22,17 @@ from sm_cgmm.moments.base import Moments
 class FamilyMoments(Moments):
     """Moments of a family, which has the say on its own parameters."""
 
+    _starts: list[Array]
+
     def __init__(
         self, family: Family, parameters: tuple[Parameter, ...], measure: Measure | None
     ) -> None:
         self.family, self.parameters = family, parameters
         self.measure = measure or StudentT()
         self.can_simulate = family._can_simulate
+
+    def starts(self) -> list[Array]:
+        return self._starts
 
     def use_chart(self, data: Array) -> None:
         """Take the family's chart, unless the user bounded a parameter that it replaces."""
@@ -205,9 +210,6 @@ class IndependentMoments(UnconditionalMoments):
         with np.errstate(all="ignore"):
             probe = self.cf(np.vstack([origin, self.nodes.points]), self._starts[0])
         self.check_cf(probe, self._starts[0])
-
-    def starts(self) -> list[Array]:
-        return self._starts
 
     def cf(self, tau: Array, params: Array) -> Array:
         return self.family._cf(drop_single_column(tau), params)

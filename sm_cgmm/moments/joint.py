@@ -88,9 +88,6 @@ class JointMoments(UnconditionalMoments):
             1e-3 if self._narrow else 1e-2 if self._by_pairs else 1
         )
 
-    def starts(self) -> list[Array]:
-        return self._starts
-
     def describe(self) -> list[tuple[str, str]]:
         pairs = " in pairs" * self._by_pairs
         joint = f"{self.lags + 1} dates{pairs}, on {len(self.nodes.weights)} nodes"

@@ -27,9 +27,6 @@ class TransitionMoments(FamilyMoments):
         self._starts = family._starts(data)
         self.use_chart(data.state)
 
-    def starts(self) -> list[Array]:
-        return self._starts
-
     def describe(self) -> list[tuple[str, str]]:
         lines = super().describe()
         dt = self.data.dt
