@@ -4,12 +4,12 @@ The public interface is what this module exports; every other module is private.
 """
 
 from sm_cgmm import bases, families, measures
-from sm_cgmm.core.regularization import Relative
+from sm_cgmm.core.operators.regularization import Relative
 from sm_cgmm.estimators.alpha_selection import AlphaSelection
 from sm_cgmm.estimators.amle import CAMLE, CAMLEResults
-from sm_cgmm.estimators.bootstrap_results import BootstrapResults
 from sm_cgmm.estimators.gel import CCUE, CEL, CET, CCUEResults, CELResults
 from sm_cgmm.estimators.gmm import CGMM, CGMMResults
+from sm_cgmm.estimators.results.bootstrap import BootstrapResults
 from sm_cgmm.estimators.studies import MonteCarloResults, monte_carlo
 from sm_cgmm.inference.overidentification import HypothesisTest
 from sm_cgmm.reporting.comparison import Comparison, compare

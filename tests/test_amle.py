@@ -15,7 +15,7 @@ from statsmodels.tools import numdiff
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 
 import sm_cgmm as cg
-from sm_cgmm.core import edgeworth
+from sm_cgmm.core.transforms import edgeworth
 from sm_cgmm.families.process import Process
 
 F = cg.families

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import sm_cgmm as cg
 
-LAYERS = ["core", "families", "moments", "inference", "inputs", "reporting", "estimators"]
+LAYERS = "core families moments tuning estimation inference diagnostics inputs reporting storage estimators".split()
 PACKAGE = Path(cg.__file__).parent
 
 
 def test_imports_point_one_way():
     for rank, layer in enumerate(LAYERS):
-        for path in (PACKAGE / layer).glob("*.py"):
+        for path in (PACKAGE / layer).rglob("*.py"):
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
                 if isinstance(node, ast.ImportFrom) and node.module.startswith("sm_cgmm."):
                     assert LAYERS.index(node.module.split(".")[1]) <= rank, f"{path}: {node.module}"

@@ -10,8 +10,8 @@ from scipy import signal, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 
 import sm_cgmm as cg
-from sm_cgmm.core.dependence import KERNELS, Dependence, automatic_maxlag
-from sm_cgmm.core.quadratic_form import upper_tail
+from sm_cgmm.core.operators.dependence import KERNELS, Dependence, automatic_maxlag
+from sm_cgmm.core.operators.quadratic_form import upper_tail
 
 IV = "y ~ w + x | w + z1 + z2"
 

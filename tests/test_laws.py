@@ -11,7 +11,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import sm_cgmm as cg
-from sm_cgmm.core import fourier
+from sm_cgmm.core.continuum import fourier
 
 F = cg.families
 # Each law, its parameters, and the power of the units of the data that each one has.

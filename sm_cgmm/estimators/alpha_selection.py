@@ -9,13 +9,13 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import Note
-from sm_cgmm.core.regularization import Spectrum
+from sm_cgmm.core.operators.regularization import Spectrum
+from sm_cgmm.diagnostics.diagnosis import diagnose
+from sm_cgmm.estimation.options import Options
 from sm_cgmm.inference import alpha_rules
 from sm_cgmm.inference.covariance import Linearization
-from sm_cgmm.inference.diagnostics import diagnose
-from sm_cgmm.inference.options import Options
-from sm_cgmm.inference.parallel import Run
-from sm_cgmm.inference.resampling import Resampler
+from sm_cgmm.inference.resampling.parallel import Run
+from sm_cgmm.inference.resampling.resampler import Resampler
 from sm_cgmm.reporting import plots
 
 _FLAT = 1.01

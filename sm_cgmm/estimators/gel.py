@@ -8,13 +8,13 @@ from statsmodels.base.model import LikelihoodModel
 
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import Note
-from sm_cgmm.core.solvers import Stopping
-from sm_cgmm.core.space import Space
+from sm_cgmm.core.search.solvers import Stopping
+from sm_cgmm.core.search.space import Space
+from sm_cgmm.estimation.cgmm import Estimate, calibrated
 from sm_cgmm.estimators.gmm import CGMMResults, ContinuumGMM
 from sm_cgmm.estimators.moment_model import MODEL_PARAMETERS, MomentModel
-from sm_cgmm.estimators.moment_results import MomentResults
-from sm_cgmm.estimators.results import NotApplicable
-from sm_cgmm.inference.estimation import Estimate, calibrated
+from sm_cgmm.estimators.results.base import NotApplicable
+from sm_cgmm.estimators.results.moments import MomentResults
 from sm_cgmm.reporting import plots
 
 

@@ -6,10 +6,10 @@ import numpy as np
 from statsmodels.sandbox.regression.gmm import GMM, GMMResults
 
 from sm_cgmm.core.arrays import Array
-from sm_cgmm.core.space import Space
+from sm_cgmm.core.search.space import Space
+from sm_cgmm.estimation.cgmm import calibrated
 from sm_cgmm.estimators.moment_model import MODEL_PARAMETERS, MomentModel
-from sm_cgmm.estimators.moment_results import MomentResults
-from sm_cgmm.inference.estimation import calibrated
+from sm_cgmm.estimators.results.moments import MomentResults
 
 
 class CGMMResults(MomentResults, GMMResults):

@@ -15,19 +15,19 @@ from statsmodels.base.model import Model
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array, drop_single_column
 from sm_cgmm.core.notes import Note, issue_warnings
-from sm_cgmm.core.parameters import as_params, declared
+from sm_cgmm.core.search.parameters import as_params, declared
+from sm_cgmm.estimation.estimators import estimate
+from sm_cgmm.estimation.options import Options
 from sm_cgmm.inference.covariance import Linearization
-from sm_cgmm.inference.estimators import estimate
-from sm_cgmm.inference.options import Options
-from sm_cgmm.inference.record import make_record
 from sm_cgmm.inputs import prediction
-from sm_cgmm.inputs.building import build_moments, refuse_repeated
+from sm_cgmm.inputs.arguments.fit import plain_arguments, read_options
 from sm_cgmm.inputs.columns import Block, as_frame
-from sm_cgmm.inputs.fit_arguments import plain_arguments, read_options
-from sm_cgmm.inputs.formula_reading import read_formula, subset_mask
+from sm_cgmm.inputs.formulas.reading import read_formula, subset_mask
+from sm_cgmm.inputs.problems.building import build_moments, refuse_repeated
 from sm_cgmm.inputs.sample import Sample
 from sm_cgmm.inputs.specification import ARGUMENTS, Specification, specify
 from sm_cgmm.moments.base import Moments
+from sm_cgmm.reporting.record import make_record
 
 
 def _caller_namespace(eval_env: Any) -> Mapping[str, Any]:

@@ -8,17 +8,17 @@ import numpy as np
 
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Seed
-from sm_cgmm.core.bases import Basis
-from sm_cgmm.core.measures import Measure
+from sm_cgmm.core.continuum.bases import Basis
+from sm_cgmm.core.continuum.measures import Measure
 from sm_cgmm.core.notes import Note, issue_warnings
-from sm_cgmm.core.regularization import Relative
+from sm_cgmm.core.operators.regularization import Relative
 from sm_cgmm.estimators.alpha_selection import AlphaSelection, Rule, select
 from sm_cgmm.estimators.model import BaseModel
 from sm_cgmm.families.base import Family
 from sm_cgmm.inference.alpha_rules import decomposed_first_step
-from sm_cgmm.inference.parallel import Run
-from sm_cgmm.inference.resampling import METHODS
-from sm_cgmm.inputs.fit_arguments import ALPHA_RULES, FIT_DEFAULTS, alpha_grid
+from sm_cgmm.inference.resampling.parallel import Run
+from sm_cgmm.inference.resampling.resampler import METHODS
+from sm_cgmm.inputs.arguments.fit import ALPHA_RULES, FIT_DEFAULTS, alpha_grid
 from sm_cgmm.inputs.sample import sample_from_arrays
 from sm_cgmm.inputs.specification import ARGUMENTS, specify
 

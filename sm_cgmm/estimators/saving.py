@@ -11,10 +11,10 @@ from typing import Any
 
 import sm_cgmm
 from sm_cgmm.estimators.model import BaseModel
-from sm_cgmm.estimators.results import BaseResults
+from sm_cgmm.estimators.results.base import BaseResults
 from sm_cgmm.inference.overidentification import HypothesisTest
-from sm_cgmm.inference.record import Record
-from sm_cgmm.inputs import storage
+from sm_cgmm.reporting.record import Record
+from sm_cgmm.storage import specification as storage
 
 FORMAT_VERSION = 1
 _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}

@@ -15,7 +15,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array, Seed
 from sm_cgmm.core.notes import warn
-from sm_cgmm.inference.parallel import Run, replicate
+from sm_cgmm.inference.resampling.parallel import Run, replicate
 
 
 @dataclass(frozen=True, repr=False)

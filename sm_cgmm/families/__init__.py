@@ -1,25 +1,25 @@
 """Distributions and processes known by a characteristic function or a simulator."""
 
 from sm_cgmm.families.custom import Custom, CustomMarkov
-from sm_cgmm.families.declared_affine import AffineJumpDiffusion
-from sm_cgmm.families.elliptical import EllipticalStable, MultivariateNormal
-from sm_cgmm.families.gamma_laws import Gamma, Laplace, NormalLaplace, VarianceGamma
-from sm_cgmm.families.gaussian_processes import DoubleOU, Vasicek, VasicekJumps
-from sm_cgmm.families.heston import Heston, Subordinated
-from sm_cgmm.families.jump_laws import CompoundPoisson, Kou, Merton
-from sm_cgmm.families.latent import Latent, StochasticVolatility
-from sm_cgmm.families.levy_laws import NormalInverseGaussian, TemperedStable
-from sm_cgmm.families.linear_series import ARMA, MovingAverage
-from sm_cgmm.families.mixtures import Mixture, NormalMixture
-from sm_cgmm.families.normal import Normal
-from sm_cgmm.families.observed_volatility import ObservedVolatility
-from sm_cgmm.families.regression import Autoregression
-from sm_cgmm.families.sde import sde_simulator
-from sm_cgmm.families.simulators import ConditionalSimulator, PathSimulator
-from sm_cgmm.families.square_root import CIR, AutoregressiveGamma
-from sm_cgmm.families.stable import Stable
-from sm_cgmm.families.sums import Sum
-from sm_cgmm.families.three_factor import ThreeFactor
+from sm_cgmm.families.latent.hidden_state import Latent, StochasticVolatility
+from sm_cgmm.families.latent.linear_series import ARMA, MovingAverage
+from sm_cgmm.families.laws.elliptical import EllipticalStable, MultivariateNormal
+from sm_cgmm.families.laws.gamma import Gamma, Laplace, NormalLaplace, VarianceGamma
+from sm_cgmm.families.laws.jumps import CompoundPoisson, Kou, Merton
+from sm_cgmm.families.laws.levy import NormalInverseGaussian, TemperedStable
+from sm_cgmm.families.laws.mixtures import Mixture, NormalMixture
+from sm_cgmm.families.laws.normal import Normal
+from sm_cgmm.families.laws.stable import Stable
+from sm_cgmm.families.laws.sums import Sum
+from sm_cgmm.families.processes.declared_affine import AffineJumpDiffusion
+from sm_cgmm.families.processes.gaussian import DoubleOU, Vasicek, VasicekJumps
+from sm_cgmm.families.processes.heston import Heston, Subordinated
+from sm_cgmm.families.processes.observed_volatility import ObservedVolatility
+from sm_cgmm.families.processes.regression import Autoregression
+from sm_cgmm.families.processes.square_root import CIR, AutoregressiveGamma
+from sm_cgmm.families.processes.three_factor import ThreeFactor
+from sm_cgmm.families.simulated.sde import sde_simulator
+from sm_cgmm.families.simulated.simulators import ConditionalSimulator, PathSimulator
 
 __all__ = [
     "ARMA",

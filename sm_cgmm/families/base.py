@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from sm_cgmm.core import checks, inversion
+from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array, Seed
 from sm_cgmm.core.notes import Note
-from sm_cgmm.core.parameters import Chart, Parameter, as_params
+from sm_cgmm.core.search.parameters import Chart, Parameter, as_params
+from sm_cgmm.core.transforms import inversion
 
 
 class Family(ABC):

@@ -7,7 +7,7 @@ import numpy as np
 
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array, as_columns, drop_single_column
-from sm_cgmm.core.parameters import Parameter, declared, narrowed
+from sm_cgmm.core.search.parameters import Parameter, declared, narrowed
 from sm_cgmm.families.base import Family, Law
 from sm_cgmm.families.process import Process, Transitions
 

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sm_cgmm.core import cumulants, scaling
+from sm_cgmm.core import scaling
 from sm_cgmm.core.arrays import Array, drop_single_column, lag_matrix
+from sm_cgmm.core.transforms import cumulants
 from sm_cgmm.families.base import Family
 
 

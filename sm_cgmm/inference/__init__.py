@@ -1,1 +1,1 @@
-"""Estimation, covariances, tests and resampling, from features alone."""
+"""Covariances, tests and resampling, from an estimate and its features."""

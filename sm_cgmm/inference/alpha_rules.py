@@ -8,15 +8,16 @@ import numpy as np
 
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
-from sm_cgmm.core.dependence import Dependence
-from sm_cgmm.core.regularization import Spectrum, Weights
-from sm_cgmm.inference import estimation, gel
-from sm_cgmm.inference.bootstrap import Draws, NotConverged, collect
-from sm_cgmm.inference.estimation import Estimate
-from sm_cgmm.inference.options import Options
-from sm_cgmm.inference.parallel import Run
-from sm_cgmm.inference.resampling import Resampler
-from sm_cgmm.inference.weighting import operator_matrix
+from sm_cgmm.core.operators.dependence import Dependence
+from sm_cgmm.core.operators.regularization import Spectrum, Weights
+from sm_cgmm.estimation import cgmm as estimation
+from sm_cgmm.estimation import gel
+from sm_cgmm.estimation.cgmm import Estimate
+from sm_cgmm.estimation.options import Options
+from sm_cgmm.estimation.weighting import operator_matrix
+from sm_cgmm.inference.resampling.bootstrap import Draws, NotConverged, collect
+from sm_cgmm.inference.resampling.parallel import Run
+from sm_cgmm.inference.resampling.resampler import Resampler
 from sm_cgmm.moments.base import Moments
 
 

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from sm_cgmm.core.arrays import Array
-from sm_cgmm.core.dependence import Dependence
-from sm_cgmm.core.regularization import Spectrum, Weights
-from sm_cgmm.inference.estimation import Estimate
-from sm_cgmm.inference.weighting import operator_matrix, with_bandwidth
+from sm_cgmm.core.operators.dependence import Dependence
+from sm_cgmm.core.operators.regularization import Spectrum, Weights
+from sm_cgmm.estimation.cgmm import Estimate
+from sm_cgmm.estimation.weighting import operator_matrix, with_bandwidth
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import special
 
 from sm_cgmm.core.arrays import Array
-from sm_cgmm.core.quadratic_form import upper_tail
-from sm_cgmm.core.regularization import Weights
+from sm_cgmm.core.operators.quadratic_form import upper_tail
+from sm_cgmm.core.operators.regularization import Weights
+from sm_cgmm.estimation.cgmm import Estimate
 from sm_cgmm.inference.covariance import Linearization
-from sm_cgmm.inference.estimation import Estimate
 
 _NULL = "all the moment conditions hold"
 _EXACT = "the model is exactly identified, so there is nothing to test"

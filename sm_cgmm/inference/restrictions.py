@@ -6,11 +6,11 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import warn
-from sm_cgmm.core.solvers import Solution
-from sm_cgmm.core.space import Space
+from sm_cgmm.core.search.solvers import Solution
+from sm_cgmm.core.search.space import Space
+from sm_cgmm.estimation.cgmm import calibrated
+from sm_cgmm.estimation.options import Options
 from sm_cgmm.inference.covariance import Linearization
-from sm_cgmm.inference.estimation import calibrated
-from sm_cgmm.inference.options import Options
 from sm_cgmm.inference.overidentification import HypothesisTest, weighted_chi2
 
 _DOUBLINGS = 12

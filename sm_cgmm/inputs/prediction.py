@@ -7,7 +7,7 @@ import pandas as pd
 
 from sm_cgmm.core.arrays import Array, drop_single_column
 from sm_cgmm.inputs.columns import as_block, from_polars
-from sm_cgmm.inputs.equation_models import linear_layout
+from sm_cgmm.inputs.problems.equations import linear_layout
 from sm_cgmm.inputs.specification import Specification
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from sm_cgmm.core import checks
-from sm_cgmm.core.bases import Basis, as_basis
-from sm_cgmm.core.measures import Measure
+from sm_cgmm.core.continuum.bases import Basis, as_basis
+from sm_cgmm.core.continuum.measures import Measure
 from sm_cgmm.families.base import Family
-from sm_cgmm.inputs.formula import Formula
+from sm_cgmm.inputs.formulas.formula import Formula
 from sm_cgmm.inputs.sample import Sample
 
 ARGUMENTS = ("family", "residual", "moments", "parameters", "bounds", "measure", "basis", "lags")

@@ -9,10 +9,10 @@ import numpy as np
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array, row_blocks, row_products
 from sm_cgmm.core.notes import Note
-from sm_cgmm.core.parameters import Chart, Parameter
-from sm_cgmm.core.regularization import Weights
-from sm_cgmm.core.solvers import Stopping
-from sm_cgmm.core.space import Space
+from sm_cgmm.core.operators.regularization import Weights
+from sm_cgmm.core.search.parameters import Chart, Parameter
+from sm_cgmm.core.search.solvers import Stopping
+from sm_cgmm.core.search.space import Space
 
 
 class Moments(ABC):

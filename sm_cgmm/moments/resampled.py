@@ -3,7 +3,7 @@
 import numpy as np
 
 from sm_cgmm.core.arrays import Array
-from sm_cgmm.core.solvers import Stopping
+from sm_cgmm.core.search.solvers import Stopping
 from sm_cgmm.moments.base import Moments
 
 _SHARED = "width parameters depths chart finite linear overlap step alpha_steps".split()

@@ -10,8 +10,8 @@ from statsmodels.iolib import summary, summary2
 
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
-from sm_cgmm.inference.record import Record
 from sm_cgmm.reporting.escaping import number
+from sm_cgmm.reporting.record import Record
 from sm_cgmm.reporting.tables import Report, Table
 
 _TEST_LABELS = {

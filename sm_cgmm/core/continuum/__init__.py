@@ -1,0 +1,1 @@
+"""The continuum as finitely many columns: measures, bases and their features."""

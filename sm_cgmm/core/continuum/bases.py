@@ -1,0 +1,213 @@
+"""What is made of the conditioning variables."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from sm_cgmm.core import checks
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.continuum import measures
+from sm_cgmm.core.continuum.fourier import wave_features
+from sm_cgmm.core.continuum.kernel_factor import gaussian_factor, principal_axes
+from sm_cgmm.core.scaling import varying_columns, whitener
+
+
+@dataclass(frozen=True)
+class Instruments:
+    """Columns Z whose row products Z_t'Z_s are the inner products of the instruments.
+
+    `at(tau)` gives the instruments themselves, (n, len(tau)), at indices of `dimension`
+    columns; a finite basis has none and ignores `tau`. `error` is the share of the inner
+    product that the columns leave out.
+    """
+
+    matrix: Array
+    at: Callable[[Array], Array]
+    dimension: int = 0
+    finite: bool = False
+    error: float = 0.0
+
+
+class Basis:
+    """Base class of the bases in `sm_cgmm.bases`."""
+
+    _name: ClassVar[str]
+
+    def _build(self, values: Array, measure: measures.Measure | None) -> Instruments:
+        raise ValueError(f"basis={self._name!r} does not apply to this kind of model.")
+
+
+@dataclass(frozen=True)
+class Exponential(Basis):
+    """Instruments exp(iτ'z) for every τ: the default, ``basis="exp"``.
+
+    Parameters
+    ----------
+    bandwidth : float, optional
+        τ is normal with standard deviation 1 / `bandwidth` on the whitened variables.
+        The default is 2√(d − ½) for d variables.
+    max_rank : int, default 300
+        The most columns used to represent the continuum.
+    tol : float, default 1e-6
+        The share of the kernel that may be left out once 40 columns are in use. A
+        smaller one matters only with an α far below the default.
+    """
+
+    bandwidth: float | None = None
+    max_rank: int = 300
+    tol: float = 1e-6
+    _name: ClassVar[str] = "exp"
+
+    def __post_init__(self) -> None:
+        if self.bandwidth is not None:
+            checks.positive_number("bandwidth", self.bandwidth)
+        checks.positive_number("tol", self.tol)
+        checks.whole_number("max_rank", self.max_rank)
+        checks.check_count("features", self.max_rank, checks.MAX_FEATURES, "Lower max_rank.")
+
+    def _build(self, values: Array, measure: measures.Measure | None) -> Instruments:
+        measure = measure or measures.Normal()
+        values = values[:, varying_columns(values)]
+        if not values.shape[1]:
+            return Constant()._build(values, None)
+        points = values - values.mean(axis=0)
+        if measure._follows_data:
+            points = points @ whitener(points)
+            points /= self.bandwidth or 2 * np.sqrt(points.shape[1] - 0.5)
+        elif self.bandwidth is not None:
+            raise ValueError(
+                f"bandwidth={self.bandwidth} and measure={measure!r} both set the scale of "
+                "the frequencies. Give one of them."
+            )
+        if isinstance(measure, measures.Normal):
+            points *= measure.scale or 1.0
+            matrix, error = gaussian_factor(points, self.tol, self.max_rank)
+        else:
+            nodes = measure._nodes(points.shape[1], mirrored=True)
+            checks.check_memory(
+                "The instruments", 2 * len(points) * len(nodes.weights), "Use fewer nodes."
+            )
+            matrix, error = wave_features(points, nodes), 0.0
+            if not measure._finite:
+                matrix = matrix @ principal_axes(matrix, self.tol)
+        return Instruments(
+            matrix, lambda tau: np.exp(1j * values @ tau.T), values.shape[1], measure._finite, error
+        )
+
+
+@dataclass(frozen=True)
+class Indicator(Basis):
+    """Instruments 1(z ≤ τ) of Domínguez and Lobato (2004): ``basis="indicator"``.
+
+    τ runs over the sample itself, unless a measure with a stated scale is given.
+
+    Parameters
+    ----------
+    max_nodes : int, default 500
+        In a larger sample, this many evenly spaced observations serve as τ.
+    """
+
+    max_nodes: int = 500
+    _name: ClassVar[str] = "indicator"
+
+    def __post_init__(self) -> None:
+        checks.whole_number("max_nodes", self.max_nodes, 2)
+        checks.check_count("nodes", self.max_nodes, checks.MAX_NODES, "Lower max_nodes.")
+
+    def _build(self, values: Array, measure: measures.Measure | None) -> Instruments:
+        values = values[:, varying_columns(values)]
+        count, dimension = values.shape
+        if not dimension:
+            return Constant()._build(values, None)
+
+        def at(tau: Array) -> Array:
+            below = np.ones((count, len(tau)), dtype=bool)
+            for column, limits in zip(values.T, tau.T):
+                below &= column[:, None] <= limits
+            return below
+
+        if measure is None:
+            size = min(count, self.max_nodes)
+            ranks = ((np.arange(size) + 0.5) * count / size).astype(int)
+            nodes = measures.Nodes(values[np.lexsort(values.T)[ranks]], np.full(size, 1 / size))
+        elif measure._follows_data:
+            raise ValueError(
+                f"With the indicator basis τ is in the units of the data, so {measure!r} "
+                "needs scale=. Leave measure out to use the sample itself."
+            )
+        else:
+            nodes = measure._nodes(dimension, mirrored=False)
+        checks.check_memory(
+            "The instruments", count * len(nodes.weights), "Lower Indicator(max_nodes=...)."
+        )
+        matrix = at(nodes.points) * np.sqrt(nodes.weights)
+        if not matrix.any():
+            raise ValueError(f"No observation lies below a node of {measure!r}. Widen it.")
+        finite = measure is not None and measure._finite
+        return Instruments(matrix @ principal_axes(matrix, 1e-12), at, dimension, finite)
+
+
+@dataclass(frozen=True)
+class Linear(Basis):
+    """The columns themselves, as in classical GMM: ``basis="linear"``.
+
+    They are orthonormalised, so the first step is two-stage least squares.
+    """
+
+    _name: ClassVar[str] = "linear"
+
+    def _build(self, values: Array, measure: measures.Measure | None) -> Instruments:
+        return Instruments(values @ whitener(values), lambda tau: values, finite=True)
+
+
+@dataclass(frozen=True)
+class Constant(Basis):
+    """No instrument but the constant: ``basis="constant"``."""
+
+    _name: ClassVar[str] = "constant"
+
+    def _build(self, values: Array, measure: measures.Measure | None) -> Instruments:
+        ones = np.ones((len(values), 1))
+        return Instruments(ones, lambda tau: ones, finite=True)
+
+
+@dataclass(frozen=True)
+class SingleIndex(Basis):
+    """For a Markov process, exp(iτ'x) at the outcome's own τ: ``basis="single-index"``.
+
+    It is less efficient than the default double index and serves for comparison.
+    """
+
+    _name: ClassVar[str] = "single-index"
+
+
+@dataclass(frozen=True)
+class Spectral(Basis):
+    """The residual has mean zero and a flat spectrum on [0, π]: ``basis="spectral"``.
+
+    These are the frequency-domain moments of Berkowitz (2001). They use no instrument.
+
+    Parameters
+    ----------
+    maxlag : int, default 50
+        The number of autocovariances in the cumulative spectrum. Lag j has weight 1/j.
+    """
+
+    maxlag: int = 50
+    _name: ClassVar[str] = "spectral"
+
+    def __post_init__(self) -> None:
+        checks.whole_number("maxlag", self.maxlag)
+
+
+_KINDS = (Exponential, Indicator, Linear, Constant, SingleIndex, Spectral)
+
+
+def as_basis(basis: str | Basis) -> Basis:
+    """A basis from its name."""
+    if isinstance(basis, Basis):
+        return basis
+    by_name = {kind._name: kind for kind in _KINDS}
+    return by_name[checks.choose("basis", basis, by_name)]()

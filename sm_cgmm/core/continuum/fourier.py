@@ -1,0 +1,107 @@
+"""Real features of exp(iτ'x), their sample mean and their covariance under a model."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from sm_cgmm.core.arrays import Array, row_blocks
+from sm_cgmm.core.continuum.measures import Nodes
+
+_BINNING_FROM = 20_000
+_SERIES_TERMS = 10
+_HALF_BIN_PHASE = 0.12  # the series then leaves 0.12**10 / 10! = 2e-16
+_MAX_BINS = 4096
+
+
+def real_features(values: Array, weights: Array) -> Array:
+    """(√w Re h, √w Im h) along the last axis, whose dot products are those of L²(π)."""
+    root = np.sqrt(weights)
+    return np.concatenate([values.real * root, values.imag * root], axis=-1)
+
+
+def polar(modulus: Array | float, phase: Array) -> Array:
+    """Real and imaginary parts of modulus × exp(i phase), side by side."""
+    count = phase.shape[-1]
+    out = np.empty((*phase.shape[:-1], 2 * count))
+    np.multiply(np.cos(phase), modulus, out=out[..., :count])
+    np.multiply(np.sin(phase), modulus, out=out[..., count:])
+    return out
+
+
+def wave_features(values: Array, nodes: Nodes) -> Array:
+    """The real features of exp(iτ'x) for each row x of `values`."""
+    return polar(np.sqrt(nodes.weights), values @ nodes.points.T)
+
+
+def mean_wave_features(values: Array, nodes: Nodes) -> Array:
+    """The real features of the empirical characteristic function."""
+    total = np.zeros(2 * len(nodes.weights))
+    rest = values
+    if values.shape[1] == 1 and len(values) >= _BINNING_FROM:
+        binned, rest = _binned_sum(values[:, 0], nodes.points[:, 0])
+        total += real_features(binned, nodes.weights)
+    for rows in row_blocks(len(rest), len(total)):
+        total += wave_features(rest[rows], nodes).sum(axis=0)
+    return total / len(values)
+
+
+def _binned_sum(values: Array, tau: Array) -> tuple[Array, Array]:
+    """Σ exp(iτx) over the values near zero, and the far values that it leaves out.
+
+    Within a narrow bin exp(iτx) is its Taylor series to rounding error, so the sum needs
+    a few power sums for each bin and no cosine for each value.
+    """
+    width = 2 * _HALF_BIN_PHASE / np.abs(tau).max()
+    sums = np.zeros((_SERIES_TERMS, _MAX_BINS))
+    far = []
+    for rows in row_blocks(len(values), 4):
+        position = values[rows] / width
+        near = np.abs(position) < _MAX_BINS // 2 - 1
+        far.append(values[rows][~near])
+        position = position[near]
+        centre = np.rint(position)
+        offset, bins = position - centre, centre.astype(np.intp) + _MAX_BINS // 2
+        power = np.ones(len(offset))
+        for term in sums:
+            term += np.bincount(bins, power, _MAX_BINS)
+            power *= offset
+    used = np.flatnonzero(sums[0])
+    phase = 1j * tau * width
+    orders = np.arange(_SERIES_TERMS)
+    series = phase ** orders[:, None] / np.cumprod(np.maximum(orders, 1))[:, None]
+    waves = np.exp(np.outer(used - _MAX_BINS // 2, phase))
+    return np.sum(sums[:, used] @ waves * series, axis=0), np.concatenate(far)[:, None]
+
+
+@functools.lru_cache(maxsize=8)
+def _pairs(count: int) -> tuple[Array, Array, Array, Array]:
+    """The pairs i ≤ j, the place among them of each (i, j), and the sign of j − i."""
+    row, column = np.triu_indices(count)
+    place = np.empty((count, count), dtype=np.intp)
+    place[row, column] = place[column, row] = np.arange(len(row))
+    return row, column, place, np.sign(np.arange(count) - np.arange(count)[:, None])
+
+
+def wave_covariance(cf: Callable[[Array], Array], nodes: Nodes) -> Array:
+    """The covariance of the real features of exp(iτ'x) when x has the function `cf`.
+
+    `cf` maps (k, d) frequencies to (..., k) values; the leading axes are kept.
+    """
+    points, count = nodes.points, len(nodes.weights)
+    row, column, place, sign = _pairs(count)
+    left, right = points.take(row, axis=0), points.take(column, axis=0)
+    values = cf(np.concatenate([points, left + right, left - right])) / 2
+    mean = 2 * values[..., :count]
+    plus, minus = values[..., count : count + len(row)], values[..., count + len(row) :]
+    # The products of cosines and sines, by the formulas for sums and differences of angles.
+    result = np.empty((*values.shape[:-1], 2 * count, 2 * count))
+    result[..., :count, :count] = (minus.real + plus.real).take(place, axis=-1)
+    result[..., count:, count:] = (minus.real - plus.real).take(place, axis=-1)
+    across = plus.imag.take(place, axis=-1) - sign * minus.imag.take(place, axis=-1)
+    result[..., :count, count:], result[..., count:, :count] = across, across.swapaxes(-1, -2)
+    mean = np.concatenate([mean.real, mean.imag], axis=-1)
+    result -= mean[..., :, None] * mean[..., None, :]
+    root = np.sqrt(np.concatenate([nodes.weights, nodes.weights]))
+    result *= root[:, None] * root
+    return result

@@ -1,0 +1,1 @@
+"""Covariance operators: long-run forms, regularised inverses and quadratic forms."""

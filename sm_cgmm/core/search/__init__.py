@@ -1,0 +1,1 @@
+"""Parameters, their coordinates, and the solvers that move in them."""

@@ -1,0 +1,169 @@
+"""The coordinates in which a solver moves."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.search.parameters import Chart, Parameter
+
+# In units of a parameter's scale, of which a standard error is about 1/√n.
+_OPEN_MARGIN = 1e-6
+_ON_BOUND = 2e-5
+
+
+@dataclass(frozen=True)
+class Space:
+    """The free coordinates of a fit: params = to_public(offset + embedding @ point).
+
+    `scale` is a change of each coordinate that moves the moments by their own size.
+    """
+
+    parameters: tuple[Parameter, ...]
+    free: Array
+    offset: Array
+    embedding: Array
+    chart: Chart | None
+    scale: Array
+    lower: Array
+    upper: Array
+    open: Array
+
+    @classmethod
+    def of(
+        cls,
+        parameters: tuple[Parameter, ...],
+        chart: Chart | None = None,
+        restrictions: tuple[Array, Array] | None = None,
+    ) -> "Space":
+        """The space in which R @ params = q, for `restrictions` (R, q)."""
+        count = len(parameters)
+        free, offset, embedding = np.arange(count), np.zeros(count), np.eye(count)
+        if restrictions is not None and len(restrictions[0]):
+            matrix, values = restrictions
+            if np.linalg.matrix_rank(matrix) < len(matrix):
+                raise ValueError(
+                    "The restrictions repeat or contradict each other or the fixed "
+                    "parameters. Drop the redundant one."
+                )
+            order = linalg.qr(matrix, mode="r", pivoting=True)[1]
+            solved, free = order[: len(matrix)], np.sort(order[len(matrix) :])
+            offset[solved] = np.linalg.solve(matrix[:, solved], values)
+            embedding = embedding[:, free]
+            embedding[solved] = -np.linalg.solve(matrix[:, solved], matrix[:, free])
+            if chart is not None and matrix[:, list(chart.changed)].any():
+                chart = None
+        moving = [parameters[index] for index in free]
+        return cls(
+            parameters,
+            free,
+            offset,
+            embedding,
+            chart,
+            np.ones(len(free)),
+            np.array([parameter.lower for parameter in moving]),
+            np.array([parameter.upper for parameter in moving]),
+            np.array([parameter.open for parameter in moving], dtype=bool),
+        )
+
+    @property
+    def held(self) -> Array:
+        """Which parameters do not move."""
+        return np.count_nonzero(self.embedding, axis=1) == 0
+
+    def scaled(self, scale: Array) -> "Space":
+        return replace(self, scale=scale)
+
+    def params(self, point: Array) -> Array:
+        """The reported parameters at a point."""
+        working = self.offset + self.embedding @ point
+        return working if self.chart is None else self.chart.to_public(working)
+
+    def point(self, params: Array) -> Array:
+        """The point for reported parameters, once the restrictions are imposed."""
+        params = self.offset + self.embedding @ params[self.free]
+        return (params if self.chart is None else self.chart.to_working(params))[self.free]
+
+    def limits(self) -> tuple[Array, Array]:
+        """The box in which a solver may move."""
+        margin = self.open * _OPEN_MARGIN * self.scale
+        return self.lower + margin, self.upper - margin
+
+    def on_bound(self, point: Array) -> Array:
+        reach = _ON_BOUND * self.scale * np.where(self.open, 1.0, 1e-4)
+        return (point - self.lower <= reach) | (self.upper - point <= reach)
+
+    def differences(
+        self, point: Array, step: float, central: bool
+    ) -> Iterator[tuple[Array, Array, float]]:
+        """For each coordinate, two points within the bounds and the distance between.
+
+        A one-sided pair has `point` itself as its first member.
+        """
+        for index, size in enumerate(step * self.scale):
+            here = point[index]
+            size = max(size, 1e-11 * abs(here))
+            room_up, room_down = self.upper[index] - here, here - self.lower[index]
+            first, second = point, point.copy()
+            if central and min(room_up, room_down) > size:
+                first = point.copy()
+                first[index] -= size
+            elif room_up <= size and room_down > room_up:
+                size = -min(size, room_down / 2)
+            else:
+                size = min(size, room_up / 2)
+            second[index] += size
+            yield first, second, second[index] - first[index]
+
+    def derivative(
+        self, function: Callable[[Array], Any], point: Array, step: float, value: Any = None
+    ) -> Array:
+        """The derivative of a function of the parameters, coordinates on the last axis.
+
+        Differences are forward from `value` if it is given, and otherwise central.
+        """
+        columns = []
+        for first, second, size in self.differences(point, step, value is None):
+            below = function(self.params(first)) if value is None else value
+            columns.append((function(self.params(second)) - below) / size)
+        return np.stack(columns, axis=-1)
+
+    def public_derivative(self, point: Array) -> Array:
+        """How the reported parameters move with the coordinates."""
+        if self.chart is None:
+            return self.embedding
+        return self.derivative(lambda params: params, point, 1e-6)
+
+    def calibrated(
+        self, function: Callable[[Array], Array], point: Array, magnitude: float
+    ) -> "Space":
+        """A copy whose scales each move `function` by about `magnitude`.
+
+        They are measured, so a start of zero or data in any units does no harm.
+        """
+        base = function(self.params(point))
+        up, down = self.upper - point, point - self.lower
+        caps = np.where(self.open, 10 * np.minimum(up, down), self.upper - self.lower)
+        scale = np.minimum(np.where(point == 0, 1.0, np.abs(point)), caps)
+        for index in range(len(point)):
+            guess, direction = scale[index], 1 if up[index] >= down[index] else -1
+            for _ in range(12):
+                trial = point.copy()
+                trial[index] += direction * 1e-4 * guess
+                moved = function(self.params(trial)) - base
+                change = np.sqrt(moved @ moved) / magnitude
+                if 1e-9 < change < 1e-2:
+                    scale[index] = min(1e-4 * guess / change, caps[index])
+                    break
+                if not change <= 1e-9:
+                    guess /= 1e3
+                elif guess < min(caps[index], 1e12 * scale[index]):
+                    guess = min(guess * 1e4, caps[index])
+                else:
+                    if np.isfinite(caps[index]):
+                        scale[index] = caps[index]
+                    break
+        return self.scaled(scale)

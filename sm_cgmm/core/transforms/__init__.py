@@ -1,0 +1,1 @@
+"""From a characteristic function to cumulants and densities, and from coefficients to it."""

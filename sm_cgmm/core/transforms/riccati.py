@@ -1,0 +1,173 @@
+"""The Riccati and cumulant equations of an affine jump-diffusion."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import integrate
+
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.transforms import cumulants
+
+_TOLERANCE = 1e-11
+
+
+@dataclass(frozen=True)
+class Jump:
+    """Jumps at the rate `intensity` @ (1, x), of size N(mean, cov) + exponential × Exp(1)."""
+
+    intensity: Array
+    mean: Array
+    cov: Array
+    exponential: Array
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """With y = (1, x): the drift is y @ `drift` and the variance Σ_j y_j `variance`[j]."""
+
+    drift: Array
+    variance: Array
+    jumps: list[Jump] = field(default_factory=list)
+
+    @property
+    def dimension(self) -> int:
+        return self.drift.shape[1]
+
+    def non_negative(self) -> Array:
+        """Which components drive a variance or an intensity."""
+        drives = np.count_nonzero(self.variance[1:], axis=(1, 2)) > 0
+        for jump in self.jumps:
+            drives = drives | (jump.intensity[1:] != 0)
+        return drives
+
+    def violation(self) -> str | None:
+        """A breach of the conditions of Duffie, Filipović and Schachermayer (2003)."""
+        positive = self.non_negative()
+        for place, matrix in enumerate([*self.variance, *(jump.cov for jump in self.jumps)]):
+            name = "variance_const" if place == 0 else f"variance_slope[{place - 1}]"
+            name = name if place <= self.dimension else "the cov of a jump"
+            spreads = np.sqrt(np.abs(np.diag(matrix))) + 1e-150
+            shape = matrix / np.outer(spreads, spreads)
+            if not np.allclose(shape, shape.T) or np.linalg.eigvalsh(shape)[0] < -1e-9:
+                return f"{name} is not symmetric and positive semidefinite"
+            others = positive & (np.arange(self.dimension) != place - 1)
+            if np.diag(matrix)[others].any():
+                return f"{name} lets a component that drives a variance turn negative"
+        for i in np.flatnonzero(positive):
+            pushes = np.delete(self.drift[:, i], i + 1)
+            if (pushes < 0).any() or self.drift[1:, i][~positive].any():
+                return f"the drift of component {i} can be negative when it is at zero"
+            if any(jump.mean[i] < 0 or jump.exponential[i] < 0 for jump in self.jumps):
+                return f"a jump can make component {i} negative"
+        if any((jump.intensity < 0).any() for jump in self.jumps):
+            return "the intensity of a jump is negative"
+        return None
+
+
+@np.errstate(all="ignore")  # a step that is too long overflows, and is then shortened
+def _solve(slope: Callable[[Array], Array], start: Array) -> Array:
+    """The solution at time 1, or NaN if it explodes before."""
+    solver = integrate.DOP853(
+        lambda time, flat: slope(flat.reshape(start.shape)).ravel(),
+        0.0,
+        start.ravel(),
+        1.0,
+        first_step=0.3,
+        rtol=_TOLERANCE,
+        atol=_TOLERANCE * 1e-2,
+    )
+    for _ in range(20_000):
+        if solver.status != "running":
+            break
+        solver.step()
+    return solver.y.reshape(start.shape) * (1 if solver.status == "finished" else np.nan)
+
+
+def _quadratic_terms(coefficients: Coefficients) -> list[tuple[int, int, int, float]]:
+    """(j, a, b, c): row j of the equations has c B_a B_b."""
+    halves = np.triu(coefficients.variance) * (1 - np.eye(coefficients.dimension) / 2)
+    return [(j, a, b, halves[j, a, b]) for j, a, b in np.argwhere(halves)]
+
+
+def exponent(coefficients: Coefficients, tau: Array, dt: Any) -> tuple[Array, Array]:
+    """A and B for all the frequencies (..., d) at once, each over its own time."""
+    if not (np.isfinite(coefficients.drift).all() and np.isfinite(coefficients.variance).all()):
+        return np.full(tau.shape[:-1], np.nan + 0j), np.full(tau.shape, np.nan + 0j)
+    times = np.broadcast_to(dt, tau.shape[:-1]).ravel()
+    loadings = 1j * tau.reshape(len(times), -1).T
+    terms = _quadratic_terms(coefficients)
+    # In these units every unknown is of order one, so that one tolerance suits them all.
+    units = np.r_[1.0, np.abs(loadings).mean(axis=1)][:, None]
+    units[units == 0] = units.max()
+
+    def slope(scaled: Array) -> Array:
+        b = scaled[1:] * units[1:]
+        change = (coefficients.drift @ b.view(float)).view(complex)
+        for row, first, second, factor in terms:
+            change[row] += factor * b[first] * b[second]
+        for jump in coefficients.jumps:
+            normal = jump.mean @ b + np.sum(b * (jump.cov @ b), axis=0) / 2
+            tail = jump.exponential @ b
+            change += jump.intensity[:, None] * ((np.expm1(normal) + tail) / (1 - tail))
+        change *= times / units
+        return change
+
+    start = np.ascontiguousarray(np.vstack([np.zeros(len(times)), loadings]) / units)
+    solution = _solve(slope, start) * units
+    return solution[0].reshape(tau.shape[:-1]), solution[1:].T.reshape(tau.shape)
+
+
+@functools.lru_cache
+def _convolution(order: int) -> Array:
+    """Which pairs of powers add up to each power."""
+    powers = np.arange(1, order + 1)
+    return (powers[:, None] == np.add.outer(powers, powers).ravel()).astype(float)
+
+
+def _series_product(left: Array, right: Array) -> Array:
+    """The product of power series with no constant term; axis 0 runs over powers from 1."""
+    pairs = (left[:, None] * right).reshape(len(left) ** 2, -1)
+    return (_convolution(len(left)) @ pairs).reshape(np.broadcast_shapes(left.shape, right.shape))
+
+
+def _series_transform(series: Array, weights: list[float]) -> Array:
+    total, power = np.zeros_like(series), series
+    for weight in weights:
+        total, power = total + weight * power, _series_product(power, series)
+    return total
+
+
+def cumulant_tensors(
+    coefficients: Coefficients, state: Array, dt: Array, spreads: Array, order: int
+) -> list[Array]:
+    """Conditional cumulants, from the Riccati equations expanded in powers of τ."""
+    along = cumulants.directions(len(spreads), order) / spreads
+    times, which = np.unique(dt, return_inverse=True)
+    units = np.r_[1.0, 1 / spreads]
+    halves = coefficients.variance.reshape(len(units), -1).T / 2
+    inverse_factorials = [1 / math.factorial(k) for k in range(1, order + 1)]
+
+    def slope(scaled: Array) -> Array:
+        b = (scaled * units)[..., 1:]
+        squares = _series_product(b[..., None], b[..., None, :]).reshape(*b.shape[:-1], -1)
+        change = b @ coefficients.drift.T + squares @ halves
+        for jump in coefficients.jumps:
+            normal = b @ jump.mean + _series_product(b, b @ jump.cov).sum(axis=-1) / 2
+            normal = _series_transform(normal, inverse_factorials)
+            tail = _series_transform(b @ jump.exponential, [1.0] * order)
+            change += (normal + tail + _series_product(normal, tail))[..., None] * jump.intensity
+        return change * times[:, None, None] / units
+
+    start = np.zeros((order, len(times), len(along), len(units)))
+    start[0, ..., 1:] = along
+    series = _solve(slope, start / units) * units
+    points = np.column_stack([np.ones(len(state)), state])
+    values = [
+        np.einsum("tuj,tj->tu", term[which], points) / weight
+        for term, weight in zip(series, inverse_factorials)
+    ]
+    return cumulants.from_directions(values, spreads)

@@ -1,0 +1,1 @@
+"""CGMM, continuous updating, empirical likelihood and C-AMLE, from features alone."""

@@ -1,0 +1,204 @@
+"""The criteria of continuous updating and empirical likelihood, with their gradients."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.operators.regularization import Spectrum, Weights
+from sm_cgmm.core.operators.smoothing import Smoother
+from sm_cgmm.core.search import solvers
+from sm_cgmm.core.search.multiplier import Divergence, MultiplierSolver, Tilt
+from sm_cgmm.core.search.solvers import Solution, Stopping
+from sm_cgmm.core.search.space import Space
+from sm_cgmm.estimation.cgmm import Estimate
+from sm_cgmm.estimation.weighting import operator_matrix
+
+Differential = Callable[[Array], float]
+
+
+class Criterion(ABC):
+    """A smooth criterion that is about n g'Wg near the CGMM estimate `start`."""
+
+    def __init__(self, start: Estimate, divergence: Divergence) -> None:
+        assert start.weights is not None
+        self.moments, self.operator, self.weights = (start.moments, start.operator, start.weights)
+        self.divergence, self._form = divergence, start.weights
+        moments = self.moments
+        self.smoother = Smoother(self.operator, moments.nobs, moments.dates, moments.inflation)
+        #: Turns the mean of ρ into a statistic on the scale of n g'Wg.
+        self.factor = 2 * moments.nobs / self.smoother.gain**2
+
+    @abstractmethod
+    def value(self, params: Array) -> float:
+        """The criterion; infinite where it is not defined."""
+
+    @abstractmethod
+    def differential(self, params: Array) -> Differential:
+        """A cheap function with the same gradient as the criterion at `params`."""
+
+    @abstractmethod
+    def tilt(self, params: Array) -> Tilt | None:
+        """The multiplier on the smoothed rows."""
+
+    def rows(self, params: Array) -> Array:
+        return self.smoother.rows(self.moments.features(params))
+
+    def weights_at(self, params: Array) -> Weights:
+        """W(θ), for the α of the start. A cut-off keeps its number of directions."""
+        spectrum = Spectrum.of(operator_matrix(self.moments, params, self.operator))
+        alpha, kept = self.weights.alpha, int(np.sum(self.weights.inverse > 0))
+        if self.weights.regularization == "tikhonov":
+            return spectrum.weights(alpha, "tikhonov")
+        inverse = np.where(np.arange(len(spectrum.values)) < kept, 1 / spectrum.values, 0.0)
+        return Weights(spectrum, inverse, alpha, "cutoff")
+
+    def through_weights(self, weights: Weights, left: Array, right: Array) -> Differential:
+        """A function with the gradient of left'W(θ) right, through the operator alone."""
+        axes = weights.spectrum.vectors
+        effect = axes @ (weights.sensitivity() * np.outer(left @ axes, right @ axes)) @ axes.T
+        return lambda params: float(
+            np.vdot(effect, operator_matrix(self.moments, params, self.operator))
+        )
+
+    def through_rows(self, row_weights: Array, directions: Array) -> Differential:
+        """A function with the gradient of the sum of (row_weights @ directions) × rows."""
+        return self.moments.contraction(self.smoother.adjoint(row_weights) @ directions)
+
+    def minimizer(self, space: Space, point: Array, stopping: Stopping) -> Solution:
+        moments = self.moments
+        if not len(point):
+            value = self.value(space.params(point))
+            return Solution(point, value, bool(np.isfinite(value)), 0)
+        # These functions are at most quadratic in the features, so the step can be wide.
+        step = 1e-2 if moments.linear else moments.step ** (2 / 3)
+        jacobian = moments.jacobian(space, point, moments.mean(space.params(point)))
+        stopping = moments.stopping(stopping)
+        return solvers.minimize(
+            lambda point: self.value(space.params(point)),
+            lambda point: space.derivative(self.differential(space.params(point)), point, step),
+            np.sqrt(moments.nobs) * self._form.root @ jacobian,
+            point,
+            space,
+            replace(stopping, floor=1e-3),
+        )
+
+
+class _Updated(Criterion):
+    """Remembers W(θ) for the gradient that follows a value."""
+
+    _latest: tuple[bytes, Weights | None] | None = None
+
+    def current(self, params: Array) -> Weights | None:
+        if self._latest is None or self._latest[0] != params.tobytes():
+            try:
+                self._latest = params.tobytes(), self.weights_at(params)
+            except np.linalg.LinAlgError:
+                self._latest = params.tobytes(), None
+        return self._latest[1]
+
+
+class ContinuousUpdating(_Updated):
+    """n g(θ)'W(θ)g(θ)."""
+
+    def value(self, params: Array) -> float:
+        weights = self.current(params)
+        if weights is None:
+            return np.inf
+        return self.moments.nobs * float(np.sum((weights.root @ self.moments.mean(params)) ** 2))
+
+    def differential(self, params: Array) -> Differential:
+        weights, mean = self.current(params), self.moments.mean(params)
+        assert weights is not None
+        direction, indirect = weights.apply(mean), self.through_weights(weights, mean, mean)
+        return lambda p: self.moments.nobs * (2 * direction @ self.moments.mean(p) + indirect(p))
+
+    def tilt(self, params: Array) -> Tilt | None:
+        weights = self.current(params)
+        if weights is None:
+            return None
+        multiplier = -self.smoother.gain * weights.apply(self.moments.mean(params))
+        return Tilt.at(self.rows(params), multiplier, self.divergence)
+
+
+class Taylor(_Updated):
+    """The criterion at λ = −W g(θ), with W held or, if `continuous`, taken at θ."""
+
+    def __init__(self, start: Estimate, divergence: Divergence, continuous: bool) -> None:
+        super().__init__(start, divergence)
+        self.continuous, self._form = continuous, self.weights.second_order()
+
+    def current(self, params: Array) -> Weights | None:
+        return super().current(params) if self.continuous else self.weights
+
+    def tilt(self, params: Array) -> Tilt | None:
+        weights, rows = self.current(params), self.rows(params)
+        if weights is None:
+            return None
+        return Tilt.at(rows, -weights.apply(rows.mean(axis=0)), self.divergence)
+
+    def value(self, params: Array) -> float:
+        tilt = self.tilt(params)
+        # Far from the estimate λ overshoots and the value turns negative: no true minimum.
+        usable = tilt is not None and tilt.value > -1e-12
+        return self.factor * tilt.value if tilt is not None and usable else np.inf
+
+    def differential(self, params: Array) -> Differential:
+        tilt, weights = self.tilt(params), self.current(params)
+        assert tilt is not None and weights is not None
+        count = len(tilt.rows)
+        direct = self.through_rows(
+            np.column_stack([tilt.rho[1], np.ones(count)]) / count,
+            np.array([tilt.multiplier, -weights.apply(tilt.gradient)]),
+        )
+        if not self.continuous:
+            return lambda p: self.factor * direct(p)
+        indirect = self.through_weights(weights, tilt.gradient, tilt.rows.mean(axis=0))
+        return lambda p: self.factor * (direct(p) - indirect(p))
+
+
+class GaussNewton(Criterion):
+    """The criterion at the multiplier that the regularised Gauss-Newton iteration finds.
+
+    A spectral cut-off solves the classical problem on the directions kept at the start.
+    """
+
+    def __init__(self, start: Estimate, divergence: Divergence) -> None:
+        super().__init__(start, divergence)
+        weights = self.weights
+        self._form, self._axes = weights.second_order(), None
+        first = -self.smoother.gain * weights.apply(self.moments.mean(start.params))
+        alpha = weights.alpha
+        if weights.regularization == "cutoff":
+            self._axes = weights.spectrum.vectors[:, weights.inverse > 0]
+            first, alpha = first @ self._axes, 0.0
+        self._solver = MultiplierSolver(divergence, alpha, first)
+        self._latest: tuple[bytes, Tilt | None] | None = None
+
+    def _solved(self, params: Array) -> Tilt | None:
+        if self._latest is None or self._latest[0] != params.tobytes():
+            rows = self.rows(params)
+            rows = rows if self._axes is None else rows @ self._axes
+            self._latest = params.tobytes(), self._solver.solve(rows)
+        return self._latest[1]
+
+    def tilt(self, params: Array) -> Tilt | None:
+        tilt = self._solved(params)
+        if tilt is None or self._axes is None:
+            return tilt
+        return Tilt.at(self.rows(params), self._axes @ tilt.multiplier, self.divergence)
+
+    def value(self, params: Array) -> float:
+        tilt = self._solved(params)
+        return np.inf if tilt is None else self.factor * tilt.value
+
+    def differential(self, params: Array) -> Differential:
+        tilt = self._solved(params)
+        if tilt is None:
+            return lambda params: np.nan
+        row_weights, directions = self._solver.cotangent(tilt)
+        if self._axes is not None:
+            directions = directions @ self._axes.T
+        return self.through_rows(row_weights * (self.factor / len(row_weights)), directions)

@@ -1,0 +1,139 @@
+"""C-AMLE: the root of the approximate score that lies nearest to Gaussian quasi-ML."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import optimize
+from statsmodels.tools.sm_exceptions import EstimationWarning
+
+from sm_cgmm.core import checks, scaling
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.notes import Note
+from sm_cgmm.core.search import solvers
+from sm_cgmm.core.search.solvers import Solution, Stopping
+from sm_cgmm.core.search.space import Space
+from sm_cgmm.estimation.cgmm import Estimate, quadratic_minimizer, search_failure, starting_points
+from sm_cgmm.estimation.options import Options
+from sm_cgmm.moments.base import Moments
+from sm_cgmm.moments.transitions.scores import ApproximateScores
+
+_ROOT = 1e-6  # the square of the distance from a root, in standard errors
+_COSTLY, _SWAMPED = 0.25, 1.0
+_ITERATIONS = 20
+
+
+def _remedy(order: int) -> str:
+    return "Use CGMM" if order == 2 else f"Use a lower order, such as order={order - 1}, or CGMM"
+
+
+def _quasi_ml(moments: ApproximateScores, space: Space, point: Array, stopping: Stopping) -> Array:
+    gaussian = moments.of_order(2, space)
+    origin = gaussian.gaussian_deviance(space.params(point))
+    return solvers.minimize(
+        lambda point: gaussian.gaussian_deviance(space.params(point)) - origin,
+        lambda point: -2 * gaussian.scores(space.params(point)).sum(axis=0),
+        gaussian.scores(space.params(point)),
+        point,
+        space,
+        replace(stopping, tol=1e-4, floor=1.0),
+    ).point
+
+
+def _secant_search(moments: Moments, space: Space, point: Array, budget: int) -> Solution:
+    """Powell's hybrid method. It needs one Jacobian, and each costs 2p² sets of cumulants."""
+    lower, upper = space.limits()
+
+    def mean(step: Array) -> Array:
+        trial = point + step * space.scale
+        values = moments.mean(space.params(trial.clip(lower, upper)))
+        allowed = np.isfinite(values).all() and (trial >= lower).all() and (trial <= upper).all()
+        if not allowed:
+            return np.full(len(point), 1e3)
+        # An exact zero stops the search, which would otherwise go on to polish rounding error.
+        return values * (moments.nobs * values @ values > _ROOT**2)
+
+    settings = {
+        "factor": 0.2,
+        "eps": 1e-10,
+        "xtol": 1e-6,
+        "maxfev": budget,
+        "diag": np.ones(len(point)),
+    }
+    found = optimize.root(mean, np.zeros(len(point)), options=settings)
+    value = moments.nobs * float(found.fun @ found.fun)
+    return Solution(point + found.x * space.scale, value, value < _ROOT, found.nfev)
+
+
+def _solved(moments: Moments, space: Space, point: Array, options: Options) -> Estimate:
+    minimizer, limit = (
+        quadratic_minimizer(moments, None),
+        min(options.stopping.maxiter, _ITERATIONS),
+    )
+    found = Solution(point, np.inf, False, 0)
+    if moments.size == len(point) and limit == _ITERATIONS:
+        found = _secant_search(moments, space, point, len(point) + limit)
+    if not found.converged:
+        # The criterion ends at zero, so its fall is measured against one standard error.
+        found = minimizer(
+            space, point, replace(options.stopping, maxiter=limit, floor=1 / moments.nobs)
+        )
+    failure = None
+    if not found.value < _ROOT:
+        failure = (
+            f"the estimating equations of order {options.order} have no root in the parameter "
+            f"space that the search could reach. {_remedy(options.order)}"
+        )
+        if found.iterations >= options.stopping.maxiter:
+            failure = search_failure(found._replace(converged=False), options.stopping)
+    return Estimate(
+        moments,
+        space,
+        found.point,
+        found.value,
+        None,
+        options.operator,
+        minimizer,
+        found.iterations,
+        failure=failure,
+    )
+
+
+def _swamping_notes(equations: ApproximateScores, params: Array) -> tuple[Note, ...]:
+    gaussian = equations.of_order(2, equations.space).scores(params)
+    corrections = (equations.scores(params) - gaussian) @ scaling.whitener(gaussian)
+    size = np.sqrt(np.mean(corrections**2, axis=0).sum() / corrections.shape[1])
+    if not size > _COSTLY:
+        return ()
+    if size < _SWAMPED:
+        text = (
+            f"The correction terms of order {equations.order} are {size:.2f} times as large as "
+            "the Gaussian ones, enough to cost accuracy. A lower order or CGMM may give smaller "
+            "standard errors."
+        )
+        return (Note(text),)
+    text = (
+        f"The correction terms of order {equations.order} are {size:.1f} times as large as the "
+        "Gaussian ones, as happens with large jumps. The expansion is then no approximation to "
+        "the likelihood, and the estimates and standard errors are unreliable. "
+        f"{_remedy(equations.order)}."
+    )
+    return (Note(text, EstimationWarning),)
+
+
+def root(moments: Moments, options: Options, warm: Estimate | None = None) -> Estimate:
+    """The estimate; with `warm`, `moments` are already the equations of that fit."""
+    if warm is not None:
+        return _solved(moments, warm.space, warm.point, options)
+    assert isinstance(moments, ApproximateScores)
+    space, start = starting_points(moments, options)[0]
+    space = moments.calibrated(space, start, options.order)
+    point = _quasi_ml(moments, space, start, options.stopping)
+    scores = moments.of_order(options.order, space).scores(space.params(point))
+    if not (np.isfinite(scores).all() and scores.any()):
+        raise ValueError(
+            "The cumulants are not finite, or do not depend on the parameters, at "
+            f"{checks.format_params(moments.names, space.params(point))}. Give other start_params."
+        )
+    equations = moments.of_order(options.order, space, scaling.whitener(scores))
+    found = _solved(equations, space, point, options)
+    return replace(found, notes=_swamping_notes(equations, found.params))

@@ -1,0 +1,372 @@
+"""What the results of every estimator share."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base import wrapper
+from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+from statsmodels.iolib.smpickle import save_pickle
+
+from sm_cgmm.core import checks
+from sm_cgmm.core.arrays import Array, Seed
+from sm_cgmm.core.notes import issue_warnings
+from sm_cgmm.estimation.options import Options
+from sm_cgmm.estimators.model import BaseModel
+from sm_cgmm.estimators.results.bootstrap import BootstrapResults
+from sm_cgmm.estimators.results.wald import WaldResults
+from sm_cgmm.inference.covariance import Linearization
+from sm_cgmm.inference.overidentification import HypothesisTest, pivot
+from sm_cgmm.inference.resampling.bootstrap import bootstrap
+from sm_cgmm.inference.resampling.parallel import Run
+from sm_cgmm.inference.resampling.resampler import Resampler
+from sm_cgmm.inputs import prediction
+from sm_cgmm.reporting import summary
+from sm_cgmm.reporting.record import Record
+
+
+class NotApplicable(AttributeError, NotImplementedError):
+    """An attribute that this fit does not have. Table makers leave such a cell blank."""
+
+
+class BaseResults(WaldResults):
+    """The estimates and tests of a `Record`, with summaries, the bootstrap and saving."""
+
+    def __init__(
+        self,
+        model: BaseModel,
+        record: Record,
+        arguments: dict[str, Any],
+        linear: Linearization | None = None,
+    ) -> None:
+        LikelihoodModelResults.__init__(self, model, record.params.copy(), record.covariance.copy())
+        self._record, self._arguments = record, arguments
+        model._fit_arguments = arguments
+        if linear is not None:
+            self._linear = linear
+        self.nobs, self.converged, self.cov_type = (record.nobs, record.converged, record.cov_type)
+        self.cov_kwds = dict(arguments["cov_kwds"])
+        self.notes = list(record.notes)
+        self.fixed_params = [n for n, held in zip(model.param_names, record.fixed) if held]
+        free = len(record.params) - len(self.fixed_params)
+        self.df_model, self.df_resid = free - model.k_constant, record.nobs - free
+        if record.clusters is not None:
+            self.df_resid_inference = record.clusters - 1
+        self.mle_retvals = {"converged": record.converged, "iterations": record.iterations}
+
+    @cached_property
+    def _options(self) -> Options:
+        return self.model._options(self._arguments)
+
+    @cached_property
+    def _linear(self) -> Linearization:
+        """The working state of the fit, which loaded results compute again on demand."""
+        linear = self.model._solve(self.model._moments, self._options)
+        if np.any(np.abs(linear.params - self.params) > 1e-3 * self.bse):
+            start = self._record.params
+            linear = self.model._solve(self.model._moments, replace(self._options, start=start))
+        return linear
+
+    def _wrapped(self) -> "ResultsWrapper":
+        return ResultsWrapper(self)
+
+    def _by_row(self, values: Array) -> Any:
+        """Values for the rows of the moments, labelled as the data were."""
+        sample = self.model._spec.data
+        if not sample.labelled:
+            return values
+        index = sample.index[self.model._moments.positions]
+        if values.ndim == 1:
+            return pd.Series(values, index)
+        names = sample.endog.names
+        distinct = len(set(names)) == values.shape[1]
+        return pd.DataFrame(values, index, names if distinct else None)
+
+    def _by_parameter(self, values: Array, columns: Sequence[Any] | None = None) -> Any:
+        if not self.model._labels["labelled"]:
+            return values
+        if values.ndim == 1:
+            return pd.Series(values, self.model.param_names)
+        return pd.DataFrame(values, self.model.param_names, columns)
+
+    @property
+    def use_t(self) -> bool:
+        """Always False: the theory is asymptotic, so the statistics are z statistics."""
+        return False
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        if value:
+            raise ValueError(
+                "use_t cannot be changed: these estimators have asymptotic normal laws. "
+                "For one test call t_test(..., use_t=True)."
+            )
+
+    @property
+    def llf(self) -> float:
+        """The profile empirical log-likelihood, for `CEL` and `CET`."""
+        if self._record.llf is None:
+            raise NotApplicable(
+                f"{self._record.estimator} maximises no likelihood, so it has no llf."
+            )
+        return self._record.llf
+
+    @property
+    def aic(self) -> float:
+        """Not available: none of these estimators maximises a parametric likelihood."""
+        raise NotApplicable(
+            f"{self._record.estimator} maximises no parametric likelihood, so information "
+            "criteria do not apply. Compare models by their overidentification tests."
+        )
+
+    bic = aic
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The right-hand side of a regression, or the conditional mean of a process."""
+        try:
+            return self._by_row(self.model.predict(self.params))
+        except (NotImplementedError, ValueError) as error:
+            raise NotApplicable(str(error)) from None
+
+    @property
+    def resid(self) -> Any:
+        """The residuals of the equations, or the innovations of a process."""
+        if self.model._spec.sample is None:
+            raise NotApplicable("The residuals were removed with remove_data().")
+        try:
+            return self._by_row(self.model._moments.errors(self.params))
+        except NotImplementedError:
+            raise NotApplicable(
+                "This model has no residuals: they need a regression, a residual function "
+                "or a Markov process whose mean exists."
+            ) from None
+
+    def predict(self, exog: Any = None, transform: bool = True) -> Any:
+        """Predict from a regression.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or array_like, optional
+            New data, matched by column name where there are names. By default the
+            result is `fittedvalues`.
+        transform : bool, default True
+            Whether to pass `exog` through the formula, if the model has one.
+
+        Returns
+        -------
+        Series, DataFrame or ndarray
+            NaN in the rows with a missing value. With a `family` it is the location x'β.
+        """
+        if exog is None:
+            return self._by_row(self.model.predict(self.params))
+        model = self.model
+        return prediction.predict(model._spec, model._labels, self.params, exog, transform)
+
+    def overid_test(self, method: str = "carrasco-florens") -> HypothesisTest:
+        """Test that all the moment conditions hold.
+
+        Parameters
+        ----------
+        method : {"carrasco-florens", "weighted-chi2", "lm", "lr"}
+            "carrasco-florens" standardises n g'Wg and ignores that the parameters were
+            estimated, so it rejects too seldom. "weighted-chi2" compares n g'Wg with its
+            limiting law and is the one to report. "lm" and "lr" are for `CCUE`, `CEL`
+            and `CET`.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        tests = self._record.tests
+        if method in ("lm", "lr") and method not in tests:
+            raise ValueError(
+                f"method={method!r} needs the multiplier of CCUE, CEL or CET. For CGMM use "
+                "'weighted-chi2' or 'carrasco-florens'."
+            )
+        return tests[checks.choose("method", method, tests)]
+
+    def jtest(self) -> tuple[float, float, float]:
+        """The weighted χ² test, which is Hansen's test in the classical case.
+
+        Returns
+        -------
+        tuple
+            J = n g'Wg, its p-value and the effective degrees of freedom.
+        """
+        test = self._record.tests["weighted-chi2"]
+        return test.statistic, test.pvalue, test.df
+
+    def bootstrap(
+        self,
+        nrep: int = 999,
+        method: str = "auto",
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: bool | str = "auto",
+        *,
+        block_length: int | None = None,
+    ) -> BootstrapResults:
+        """Repeat the fit on samples drawn from the model or from the data.
+
+        Each draw keeps this fit's relative α and bandwidth. Resampled moments are recentred,
+        so that they hold at the estimate even in an overidentified model.
+
+        Parameters
+        ----------
+        nrep : int, default 999
+            The number of draws.
+        method : {"auto", "parametric", "pairs", "wild", "cluster", "block"}
+            "auto" is "cluster" or "block" for a fit with clusters or HAC, "parametric" for a
+            family with a simulator (unless the sandwich was asked for), "wild" for a
+            conditional moment model and otherwise "pairs". In a clustered fit "wild" draws
+            one sign for each group.
+        rng : int or numpy.random.Generator, optional
+            The same value gives the same draws for any `n_jobs` and joblib backend.
+        n_jobs : int, default 1
+            Workers, as in joblib.
+        progress : bool or "auto", default "auto"
+            "auto" shows a bar on long runs in a terminal or notebook.
+        block_length : int, optional
+            For "block". The default is the HAC bandwidth, and at least the cube root of n.
+
+        Returns
+        -------
+        BootstrapResults
+        """
+        run = Run.checked(nrep, rng, n_jobs, progress)
+        resampler = Resampler.of(self._linear, self._options, method, block_length)
+        draws = bootstrap(resampler, run)
+        notes = resampler.notes + draws.notes
+        issue_warnings(notes)
+        model = self.model
+        return BootstrapResults(
+            self._record,
+            model.param_names,
+            model._labels["labelled"],
+            resampler.method,
+            draws,
+            pivot(self._linear),
+            notes,
+        )
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Any:
+        """The table of estimates, with the tests, the settings and any warnings.
+
+        Parameters
+        ----------
+        yname : str, optional
+            A name for the response.
+        xname : list of str, optional
+            Names for the parameters.
+        title : str, optional
+            A title.
+        alpha : float, default 0.05
+            The significance level of the intervals.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            It has `as_text`, `as_latex`, `as_html` and `as_csv`.
+        """
+        names = self.model.param_names if xname is None else list(xname)
+        return summary.summarize(self._record, yname or self.model.endog_names, names, title, alpha)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str | None = None,
+    ) -> Any:
+        """`summary` with DataFrames as its `tables`; `float_format` is such as "%.4f"."""
+        report = self.summary(yname, xname, title, alpha)
+        columns = ["Coef.", "Std.Err.", "z", "P>|z|", *summary.interval_headers(alpha)]
+        values = summary.coefficient_columns(self.params, self.bse, alpha)
+        frame = pd.DataFrame(values, self.model.param_names if xname is None else xname, columns)
+        return summary.Summary2(report, frame, float_format)
+
+    def remove_data(self) -> None:
+        """Drop everything that has a row for each observation.
+
+        The estimates, tests, summary and `predict` on new data remain. The model that
+        was fitted, and its other results, are not touched.
+        """
+        arguments = dict(self._arguments)
+        for name in ("wargs", "cov_kwds"):
+            arguments[name] = {k: v for k, v in arguments[name].items() if k != "groups"}
+        model, record = (self.model._without_data(), replace(self._record, probabilities=None))
+        model.k_constant = self.model.k_constant
+        self.__dict__.clear()
+        type(self).__init__(self, model, record, arguments)
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the results to a file that `load` reads in this and every later release.
+
+        Parameters
+        ----------
+        fname : str, path or file
+            Where to write.
+        remove_data : bool, default False
+            Whether to leave the data out of the file. These results keep theirs.
+        """
+        results = self
+        if remove_data:
+            results = type(self)(copy.copy(self.model), self._record, self._arguments)
+            results.remove_data()
+        save_pickle(results._wrapped(), fname)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from sm_cgmm.estimators import saving
+
+        return saving.restore_results, (saving.results_state(self), False)
+
+
+class ResultsWrapper(LikelihoodResultsWrapper):
+    """statsmodels' wrapper: pandas in, pandas out."""
+
+    _wrap_attrs = {
+        **dict.fromkeys(("params", "bse", "bse_", "pvalues", "tvalues"), "columns"),
+        "normalized_cov_params": "cov",
+    }
+    _wrap_methods = {"conf_int": "columns"}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "use_t":
+            self._results.use_t = value
+        else:
+            super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        return f"<{self._record.estimator} results: call summary() for the table>"
+
+    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+        matrix = self._results.cov_params(*args, **kwargs)
+        part = [*args[:2], kwargs.get("r_matrix"), kwargs.get("column")]
+        if any(argument is not None for argument in part):
+            return matrix
+        return self.model.data.wrap_output(matrix, "cov")
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        self._results.save(fname, remove_data)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        restore, (state, _) = self._results.__reduce__()
+        return restore, (state, True)
+
+    cov_params.__doc__ = BaseResults.cov_params.__doc__
+    save.__doc__ = BaseResults.save.__doc__
+
+
+wrapper.populate_wrapper(ResultsWrapper, BaseResults)

@@ -1,0 +1,185 @@
+"""Results of the estimators that weigh a continuum of moments."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sm_cgmm.core import checks
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.diagnostics.diagnosis import diagnose
+from sm_cgmm.estimators.results.plotting import MomentPlots
+from sm_cgmm.inference.alpha_rules import along_alpha, decomposed_first_step
+from sm_cgmm.inference.covariance import Linearization
+from sm_cgmm.inference.overidentification import HypothesisTest
+from sm_cgmm.inference.resampling.resampler import relative_alpha
+from sm_cgmm.inference.restrictions import Profile
+from sm_cgmm.inputs.arguments.fit import alpha_grid
+from sm_cgmm.inputs.arguments.restrictions import linear_restrictions
+from sm_cgmm.reporting import plots
+from sm_cgmm.reporting.record import make_record
+
+
+class MomentResults(MomentPlots):
+    """The regularisation that was used, and tests of the moments."""
+
+    @property
+    def alpha(self) -> float | None:
+        """The regularisation parameter in the papers' sense; None after one step."""
+        return self._record.alpha
+
+    @property
+    def eigenvalues(self) -> Array:
+        """The eigenvalues of the covariance operator, largest first."""
+        assert self._record.eigenvalues is not None
+        return self._record.eigenvalues.copy()
+
+    @property
+    def effective_moments(self) -> float:
+        """How many moments the regularisation lets through: Σ μ²/(μ² + α).
+
+        After one step, which inverts nothing, it is (Σμ)²/Σμ².
+        """
+        assert self._record.effective_moments is not None
+        return float(self._record.effective_moments)
+
+    @property
+    def jval(self) -> float:
+        """J = n g'Wg."""
+        return self.jtest()[0]
+
+    @property
+    def q(self) -> float:
+        """g'Wg."""
+        return self.jval / self.nobs
+
+    def criterion_test(self, restrictions: Any) -> HypothesisTest:
+        """Test linear restrictions by how much they raise the criterion.
+
+        The weights and α of this fit are kept, and the null law is a weighted χ² that
+        allows for the regularisation and the covariance type. For `CEL` it is the
+        likelihood-ratio test.
+
+        Parameters
+        ----------
+        restrictions : str, dict or tuple
+            As for `wald_test`, such as ``"x = 1, w = z"``, or ``{name: value}``.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        names = self.model.param_names
+        matrix, values = linear_restrictions(restrictions, names)
+        self._refuse_undefined(matrix)
+        for row, value in zip(matrix, values):
+            if np.count_nonzero(row) == 1:
+                place = int(np.flatnonzero(row)[0])
+                self.model._moments.parameters[place].check(value / row[place], "The restriction")
+        null = restrictions if isinstance(restrictions, str) else "the restrictions hold"
+        return Profile(self._linear, self._options).test(matrix, values, null)
+
+    def criterion_conf_int(self, alpha: float = 0.05) -> Any:
+        """Confidence intervals of the values that `criterion_test` does not reject.
+
+        They need not be symmetric. An end that the test never reaches is the bound of
+        the parameter, which may be infinite.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The significance level: 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        ndarray or DataFrame
+            The lower and upper ends; NaN for a parameter with no standard error.
+        """
+        alpha, profile = (checks.significance_level(alpha), Profile(self._linear, self._options))
+        ends = [
+            profile.interval(place, bse, alpha) if bse > 0 else [np.nan, np.nan]
+            for place, bse in enumerate(self.bse)
+        ]
+        return self._by_parameter(np.array(ends))
+
+    def node_sensitivity(self) -> pd.DataFrame:
+        """Fit again with twice as many quadrature nodes, to see the error of integration.
+
+        Returns
+        -------
+        DataFrame
+            For each parameter the estimate and standard error of both fits, and ``shift``,
+            the change in standard errors. The intervals are valid on any nodes; a large
+            shift or a smaller standard error means that more nodes would be more accurate.
+        """
+        estimate = self._linear.estimate
+        options = replace(self._options, start=self.params, alpha=relative_alpha(estimate))
+        finer = self.model._solve(estimate.moments.refined(), options)
+        errors = np.sqrt(np.diag(diagnose(finer, self.model.param_names)[0]))
+        columns = {
+            "params": self.params,
+            "bse": self.bse,
+            "params_doubled": finer.params,
+            "bse_doubled": errors,
+            "shift": (finer.params - self.params) / self.bse,
+        }
+        return pd.DataFrame(columns, self.model.param_names)
+
+    def alpha_sensitivity(self, alphas: Any = None) -> pd.DataFrame:
+        """The estimates, standard errors and tests along a grid of α.
+
+        Every row starts from one first step and one decomposition of its operator.
+
+        Parameters
+        ----------
+        alphas : sequence of float or Relative, optional
+            By default from a thousandth of this fit's α to a thousand times it.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by α. ``table["params"]`` and ``table["bse"]`` have a column for each
+            parameter and ``table["pvalue"]`` one for each overidentification test; the other
+            columns are ``relative_alpha``, ``effective_moments``, ``J`` and ``converged``.
+        """
+        estimate, names = self._linear.estimate, self.model.param_names
+        options = replace(self._options, operator=estimate.operator)
+        rows = {}
+        with np.errstate(all="ignore"):
+            first, spectrum = decomposed_first_step(self.model._moments, options)
+            relative = alpha_grid(alphas, estimate, spectrum)
+            for share, found in zip(relative, along_alpha(first, spectrum, options, relative)):
+                linear = Linearization(found, options.covariance)
+                record, _ = make_record(self._record.estimator, linear, options, names, [])
+                rows[record.alpha] = {
+                    ("relative_alpha", ""): share,
+                    ("effective_moments", ""): record.effective_moments,
+                    **{("params", name): value for name, value in zip(names, record.params)},
+                    **{("bse", name): value for name, value in zip(names, record.bse)},
+                    ("J", ""): record.tests["weighted-chi2"].statistic,
+                    **{("pvalue", name): test.pvalue for name, test in record.tests.items()},
+                    ("converged", ""): record.converged,
+                }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("alpha")
+
+    def plot_sensitivity(self, ax: Any = None, fig: Any = None, *, alphas: Any = None) -> Any:
+        """The estimates and 95% intervals of `alpha_sensitivity`, with this fit's α marked.
+
+        `ax` and `fig` are as for `plot_fit`. It returns the figure.
+        """
+        table = self.alpha_sensitivity(alphas)
+        names = [name for name in self.model.param_names if name not in self.fixed_params]
+        axes = plots.axes(len(names), ax, fig)
+        for target, name in zip(axes, names):
+            params, bse = (table[kind, name].to_numpy() for kind in ("params", "bse"))
+            plots.sensitivity(target, table.index.to_numpy(), params, bse, self.alpha, name)
+        return axes[0].figure
+
+    def compare_j(self, other: Any) -> Any:
+        """Not available; `criterion_test` tests restrictions on the parameters."""
+        raise NotImplementedError(
+            "compare_j is not valid here: two fits have different weights and "
+            "regularisation, so the difference of their J statistics is not chi-square. Use "
+            "criterion_test or wald_test on the larger model."
+        )

@@ -1,0 +1,1 @@
+"""Stationary series with a state that is not observed."""

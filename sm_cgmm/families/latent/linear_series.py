@@ -1,0 +1,219 @@
+"""Gaussian ARMA processes, and moving averages of errors from any law."""
+
+import warnings
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from sm_cgmm.core import checks, scaling
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.notes import Note
+from sm_cgmm.core.search.parameters import Parameter, positive
+from sm_cgmm.families.base import Law, check_scalar_law
+from sm_cgmm.families.laws.normal import Normal
+from sm_cgmm.families.processes.regression import Regression
+from sm_cgmm.families.stationary import Stationary
+
+
+def _largest_root(polynomial: Array) -> float:
+    return float(np.abs(np.roots(polynomial)).max(initial=0))
+
+
+def _inside_unit_circle(polynomial: Array) -> Array:
+    """A lag polynomial whose inverse roots are shrunk to at most 0.95."""
+    shrink = min(0.95 / max(_largest_root(polynomial), 0.5), 1)
+    return polynomial * shrink ** np.arange(len(polynomial))
+
+
+def _arma_start(series: Array, p: int, q: int) -> tuple[Array, Array]:
+    """Stationary and invertible lag polynomials by Hannan and Rissanen's regressions."""
+    from statsmodels.tsa.arima.estimators.hannan_rissanen import hannan_rissanen
+
+    ar, ma = np.eye(p + 1)[0], np.eye(q + 1)[0]
+    if p + q and len(series) > 40 + 6 * (p + q):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            found = hannan_rissanen(series / series.std(), p, q, unbiased=False)[0]
+        ar[1:], ma[1:] = -found.ar_params, found.ma_params
+    return _inside_unit_circle(ar), _inside_unit_circle(ma)
+
+
+def _filtered(numerator: Array, denominator: Array, values: Array) -> Array:
+    from scipy import signal
+
+    return signal.lfilter(numerator, denominator, values)
+
+
+def _coefficients(prefix: str, order: int, bounded: bool) -> list[Parameter]:
+    limits = (-1.0, 1.0, True) if bounded and order == 1 else ()
+    return [Parameter(f"{prefix}.L{lag}", *limits) for lag in range(1, order + 1)]
+
+
+@dataclass(frozen=True)
+class ARMA(Stationary):
+    """A Gaussian ARMA process, with the parameter names of statsmodels.
+
+    The estimate is stationary and invertible. It serves as a check on the method: exact
+    maximum likelihood, in statsmodels' ARIMA, is more accurate.
+
+    Parameters
+    ----------
+    p, q : int
+        The autoregressive and moving-average orders.
+    trend : {"n", "c"}, default "n"
+        With "c" the mean ``const`` is estimated and comes first; otherwise it is zero.
+    """
+
+    p: int
+    q: int
+    trend: str = "n"
+    _short_memory = _gaussian = True
+
+    def __post_init__(self) -> None:
+        checks.whole_number("p", self.p, 0)
+        checks.whole_number("q", self.q, 0)
+        object.__setattr__(self, "trend", checks.choose("trend", self.trend, ("n", "c")))
+
+    @property
+    def _label(self) -> str:
+        return f"ARMA({self.p}, {self.q})"
+
+    @property
+    def _parameters(self) -> tuple[Parameter, ...]:
+        lags = *_coefficients("ar", self.p, True), *_coefficients("ma", self.q, True)
+        return *[Parameter("const")] * (self.trend == "c"), *lags, positive("sigma2")
+
+    @property
+    def _least_lags(self) -> int:
+        return self.p + self.q
+
+    @property
+    def _default_lags(self) -> int:
+        return self.p + self.q + (2 if self.q else 0)
+
+    def _parts(self, params: Array) -> tuple[float, Array, Array, float]:
+        """The mean, the two lag polynomials and the variance of the errors."""
+        mean, rest = (params[0], params[1:]) if self.trend == "c" else (0.0, params)
+        return mean, np.r_[1, -rest[: self.p]], np.r_[1, rest[self.p : -1]], rest[-1]
+
+    def _packed(self, mean: float, ar: Array, ma: Array, variance: float) -> Array:
+        return np.r_[[mean] * (self.trend == "c"), -ar[1:], ma[1:], variance]
+
+    def _checked(self, params: Any) -> Array:
+        params = super()._checked(params)
+        if _largest_root(self._parts(params)[1]) >= 1:
+            raise ValueError("The autoregressive coefficients in params are not stationary.")
+        return params
+
+    def _joint_cf(self, tau: Array, params: Array) -> Array:
+        from statsmodels.tsa.arima_process import arma_acovf
+
+        mean, ar, ma, variance = self._parts(params)
+        if _largest_root(ar) >= 1:
+            return np.full(len(tau), np.nan + 0j)
+        covariance = variance * linalg.toeplitz(arma_acovf(ar, ma, tau.shape[1]))
+        return np.exp(1j * mean * tau.sum(axis=1) - np.sum(tau @ covariance * tau, axis=1) / 2)
+
+    def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
+        mean, ar, ma, variance = self._parts(params)
+        burn = int(min(30 / (1 - _largest_root(ar)), 1e6)) + self.q
+        return mean + _filtered(ma, ar, rng.normal(0, np.sqrt(variance), nobs + burn))[burn:]
+
+    def _starts(self, series: Array) -> list[Array]:
+        mean = series.mean()
+        ar, ma = _arma_start(series[:, 0], self.p, self.q)
+        return [self._packed(mean, ar, ma, _filtered(ar, ma, series[:, 0] - mean).var())]
+
+    def _canonical(self, params: Array) -> Array:
+        mean, ar, ma, variance = self._parts(params)
+        roots = np.roots(ma)
+        outside = np.abs(roots) > 1
+        if not outside.any():
+            return params
+        flipped = np.poly(np.where(outside, 1 / roots.conj(), roots)).real
+        return self._packed(mean, ar, flipped, variance * np.prod(np.abs(roots[outside]) ** 2))
+
+
+@dataclass(frozen=True, eq=False)
+class MovingAverage(Stationary):
+    """x_t = const + e_t + ma.L1 e_{t−1} + ..., with independent errors from any law.
+
+    The search starts from invertible coefficients. With errors that are not normal a
+    non-invertible average is a different model; reach it through `start_params`.
+
+    Parameters
+    ----------
+    order : int, default 1
+        The number of lagged errors.
+    errors : family of independent draws, default Normal()
+        Its parameters follow the coefficients, and ``const`` replaces its ``loc``.
+    """
+
+    order: int = 1
+    errors: Law = field(default_factory=Normal)
+    _short_memory = True
+
+    def __post_init__(self) -> None:
+        checks.whole_number("order", self.order)
+        check_scalar_law("errors", self.errors)
+
+    @cached_property
+    def _shifted_errors(self) -> Regression:
+        """The constant and the law, which behave as in a regression."""
+        return Regression(self.errors, ["const"], 0)
+
+    @property
+    def _label(self) -> str:
+        return f"MA({self.order}) with {self.errors._label} errors"
+
+    @property
+    def _parameters(self) -> tuple[Parameter, ...]:
+        const, *own = self._shifted_errors._parameters
+        return const, *_coefficients("ma", self.order, False), *own
+
+    @property
+    def _can_simulate(self) -> bool:
+        return self.errors._can_simulate
+
+    @property
+    def _gaussian(self) -> bool:  # type: ignore[override]
+        return isinstance(self.errors, Normal)
+
+    @property
+    def _least_lags(self) -> int:
+        return self.order
+
+    @property
+    def _default_lags(self) -> int:
+        return self.order + 2
+
+    def _parts(self, params: Array) -> tuple[float, Array, Array]:
+        law = self._shifted_errors._split(np.r_[params[0], params[self.order + 1 :]])[1]
+        return params[0], np.r_[1, params[1 : self.order + 1]], law
+
+    def _joint_cf(self, tau: Array, params: Array) -> Array:
+        const, ma, law = self._parts(params)
+        loadings = tau @ linalg.convolution_matrix(ma[::-1], tau.shape[1]).T
+        values = self.errors._cf(loadings.ravel(), law).reshape(loadings.shape)
+        return np.exp(1j * const * tau.sum(axis=1)) * values.prod(axis=1)
+
+    def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
+        const, ma, law = self._parts(params)
+        return const + np.convolve(self.errors._draw(law, nobs + self.order, rng), ma, "valid")
+
+    def _starts(self, series: Array) -> list[Array]:
+        _, ma = _arma_start(scaling.normal_scores(series)[:, 0], 0, self.order)
+        centre = np.median(series)
+        errors = _filtered(np.ones(1), ma, series[:, 0] - centre)
+        floor = errors.min() if self.errors._non_negative else 0.0
+        starts = []
+        for law in self.errors._starts(scaling.thinned(errors - floor)):
+            shift, *own = self._shifted_errors._join(np.array([floor]), law, np.ones(1))
+            starts.append(np.r_[centre + shift * ma.sum(), ma[1:], own])
+        return starts
+
+    def _remarks(self, params: Array, bse: Array, nobs: int) -> list[Note]:
+        return self.errors._remarks(self._parts(params)[2], self._parts(bse)[2], nobs)

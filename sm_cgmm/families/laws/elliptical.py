@@ -1,0 +1,144 @@
+"""Laws in several dimensions: the normal and the elliptical stable."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from sm_cgmm.core import checks
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.scaling import robust_spread
+from sm_cgmm.core.search.parameters import Chart, Parameter, positive
+from sm_cgmm.families.base import Law
+from sm_cgmm.families.laws.stable import INDEX, index_and_scale, refuse_moments, standard_stable
+
+
+@dataclass(frozen=True)
+class MultivariateNormal(Law):
+    """The normal law in several dimensions.
+
+    The parameters are ``loc1``, ``loc2``, ..., then the standard deviations ``scale1``,
+    ..., then the correlations ``corr1_2``, ``corr1_3``, ..., ``corr2_3``, ...
+
+    Parameters
+    ----------
+    dimension : int, default 2
+        The number of columns of the data.
+    """
+
+    dimension: int = 2
+
+    def __post_init__(self) -> None:
+        if checks.whole_number("dimension", self.dimension, 2) > 10:
+            count = self.dimension * (self.dimension + 3) // 2
+            raise ValueError(
+                f"dimension={self.dimension} has {count} parameters, too many for the nodes to "
+                "determine; the limit is 10 columns. Fit groups of columns."
+            )
+
+    @property
+    def _dimension(self) -> int:
+        return self.dimension
+
+    @property
+    def _pairs(self) -> tuple[Array, ...]:
+        return np.triu_indices(self.dimension, 1)
+
+    @property
+    def _parameters(self) -> tuple[Parameter, ...]:
+        numbers = range(1, self.dimension + 1)
+        return (
+            *(Parameter(f"loc{j}") for j in numbers),
+            *(positive(f"scale{j}") for j in numbers),
+            *(Parameter(f"corr{i + 1}_{j + 1}", -1, 1, True) for i, j in zip(*self._pairs)),
+        )
+
+    def _parts(self, params: Array) -> tuple[Array, Array, Array]:
+        """The locations, the scales and the matrix of correlations."""
+        d, count = self.dimension, len(self._pairs[0])
+        upper = np.zeros((d, d))
+        upper[self._pairs] = params[-count:]
+        loc, scale = params[-count - 2 * d : -count].reshape(2, d)
+        return loc, scale, np.eye(d) + upper + upper.T
+
+    def _checked(self, params: Any) -> Array:
+        params = super()._checked(params)
+        if np.linalg.eigvalsh(self._parts(params)[2])[0] <= 0:
+            raise ValueError("The correlations in params do not form a positive definite matrix.")
+        return params
+
+    def _decay(self, square: Array, params: Array) -> Array:
+        return square / 2
+
+    def _radius(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
+        return np.ones(nobs)
+
+    def _cf(self, tau: Array, params: Array) -> Array:
+        loc, scale, correlation = self._parts(params)
+        square = np.sum((tau * scale) @ correlation * (tau * scale), axis=-1)
+        return np.exp(1j * (tau @ loc) - self._decay(square, params))
+
+    def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
+        loc, scale, correlation = self._parts(params)
+        normals = rng.standard_normal((nobs, self.dimension)) @ np.linalg.cholesky(correlation).T
+        return loc + scale * normals * self._radius(params, nobs, rng)[:, None]
+
+    def _starts(self, data: Array) -> list[Array]:
+        ranks = np.corrcoef(stats.rankdata(data, axis=0), rowvar=False)
+        spreads = [robust_spread(column) for column in data.T]
+        return [np.r_[np.median(data, axis=0), spreads, ranks[self._pairs]]]
+
+    def _chart(self, data: Array) -> Chart | None:
+        """Partial correlations, any values of which give a valid matrix."""
+        count, total = len(self._pairs[0]), len(self._parameters)
+        if count == 1:
+            return None
+
+        def to_working(params: Array) -> Array:
+            root = np.linalg.cholesky(self._parts(params)[2]).T
+            left = 1 - np.cumsum(root**2, axis=0) + root**2
+            return np.r_[params[:-count], root[self._pairs] / np.sqrt(left[self._pairs])]
+
+        def to_public(point: Array) -> Array:
+            root = np.triu(self._parts(point)[2])
+            root[1:] *= np.sqrt(np.cumprod(1 - root**2, axis=0))[:-1]
+            return np.r_[point[:-count], (root.T @ root)[self._pairs]]
+
+        return Chart(to_working, to_public, tuple(range(total - count, total)))
+
+
+@dataclass(frozen=True)
+class EllipticalStable(MultivariateNormal):
+    """The elliptical stable law, with ψ(τ) = exp(iτ'loc − (τ'Στ)^(alpha/2)).
+
+    The index ``alpha`` comes first and the rest are as for `MultivariateNormal`. Column j
+    is symmetric `Stable` with ``scale{j}``, and Σ has these scales and correlations.
+
+    Parameters
+    ----------
+    dimension : int, default 2
+        The number of columns of the data.
+    """
+
+    @property
+    def _parameters(self) -> tuple[Parameter, ...]:
+        return INDEX, *super()._parameters
+
+    def _decay(self, square: Array, params: Array) -> Array:
+        return square ** (params[0] / 2)
+
+    def _radius(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
+        half = params[0] / 2
+        if half == 1:
+            return np.full(nobs, np.sqrt(2))
+        size = np.cos(np.pi * half / 2) ** (1 / half)
+        return np.sqrt(2 * size * standard_stable(half, 1.0, nobs, rng))
+
+    def _starts(self, data: Array) -> list[Array]:
+        start, d = super()._starts(data)[0], self.dimension
+        indices, start[d : 2 * d] = np.array([index_and_scale(c) for c in (data - start[:d]).T]).T
+        return [np.r_[indices.mean(), start]]
+
+    def _check_moments(self, order: int) -> None:
+        refuse_moments("The elliptical stable law")

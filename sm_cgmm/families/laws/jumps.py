@@ -1,0 +1,172 @@
+"""Laws with a finite number of jumps: Merton's, Kou's and compound Poisson."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sm_cgmm.core import checks
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.scaling import robust_spread
+from sm_cgmm.core.search.parameters import Parameter, positive
+from sm_cgmm.families.base import Law, check_scalar_law
+from sm_cgmm.families.laws.gamma import clipped_moments
+from sm_cgmm.families.laws.normal import Normal
+
+
+class JumpLaw(Law):
+    """A law whose parameters after `intensity` describe the jumps."""
+
+    def _undefined(self, on_bound: Collection[str]) -> dict[str, str]:
+        if "intensity" not in on_bound:
+            return {}
+        names = self.param_names[self.param_names.index("intensity") + 1 :]
+        return dict.fromkeys(names, "the intensity is at or near its bound")
+
+
+def _diffusion_and_jumps(data: Array) -> list[tuple[float, float, float, float]]:
+    """A location, a scale, an intensity and a root mean square jump, for rare and common jumps."""
+    variance, starts = clipped_moments(data)[1], []
+    for intensity, share in ((0.1, 0.9), (0.6, 0.6)):
+        scale = share * min(robust_spread(data), np.sqrt(variance))
+        jump = np.sqrt((variance - scale**2) / intensity)
+        starts.append((float(np.median(data)), scale, intensity, jump))
+    return starts
+
+
+@dataclass(frozen=True)
+class Merton(JumpLaw):
+    """A normal return (``loc``, ``scale``) plus normal jumps (``jump_loc``, ``jump_scale``).
+
+    All five parameters are per observation.
+
+    Parameters
+    ----------
+    jumps : {"poisson", "bernoulli"}, default "poisson"
+        The number of jumps is Poisson with mean ``intensity``, or there is one jump with
+        that probability.
+    """
+
+    jumps: str = "poisson"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(
+            self, "jumps", checks.choose("jumps", self.jumps, ("poisson", "bernoulli"))
+        )
+
+    @property
+    def _label(self) -> str:
+        return f"Merton ({self.jumps.title()} jumps)"
+
+    @property
+    def _parameters(self) -> tuple[Parameter, ...]:
+        intensity = positive("intensity", 1.0 if self.jumps == "bernoulli" else np.inf)
+        return *Normal._parameters, intensity, Parameter("jump_loc"), positive("jump_scale")
+
+    def _cf(self, tau: Array, params: Array) -> Array:
+        change = params[2] * (Normal()._cf(tau, params[3:]) - 1)
+        return Normal()._cf(tau, params[:2]) * (
+            1 + change if self.jumps == "bernoulli" else np.exp(change)
+        )
+
+    def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
+        loc, scale, intensity, jump_loc, jump_scale = params
+        bernoulli = self.jumps == "bernoulli"
+        count = rng.binomial(1, intensity, nobs) if bernoulli else rng.poisson(intensity, nobs)
+        return rng.normal(loc + count * jump_loc, np.sqrt(scale**2 + count * jump_scale**2))
+
+    def _starts(self, data: Array) -> list[Array]:
+        gap = clipped_moments(data)[0] - np.median(data)
+        return [
+            np.array([loc, scale, intensity, gap / intensity, jump])
+            for loc, scale, intensity, jump in _diffusion_and_jumps(data)
+        ]
+
+
+@dataclass(frozen=True)
+class Kou(JumpLaw):
+    """A normal return (``loc``, ``scale``) plus Poisson(``intensity``) exponential jumps.
+
+    A jump goes up with ``up_probability`` and then has mean ``up_scale``; otherwise it
+    goes down by ``down_scale`` on average. All parameters are per observation.
+    """
+
+    _parameters = (
+        *Normal._parameters,
+        positive("intensity"),
+        positive("up_probability", 1.0),
+        *map(positive, ("up_scale", "down_scale")),
+    )
+
+    def _cf(self, tau: Array, params: Array) -> Array:
+        intensity, up, up_scale, down_scale = params[2:]
+        jump = up / (1 - 1j * up_scale * tau) + (1 - up) / (1 + 1j * down_scale * tau)
+        return Normal()._cf(tau, params[:2]) * np.exp(intensity * (jump - 1))
+
+    def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
+        loc, scale, intensity, up, up_scale, down_scale = params
+        rises = rng.gamma(rng.poisson(intensity * up, nobs), up_scale)
+        falls = rng.gamma(rng.poisson(intensity * (1 - up), nobs), down_scale)
+        return rng.normal(loc, scale, nobs) + rises - falls
+
+    def _starts(self, data: Array) -> list[Array]:
+        return [
+            np.array([loc, scale, intensity, 0.5, jump / 2**0.5, jump / 2**0.5])
+            for loc, scale, intensity, jump in _diffusion_and_jumps(data)
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class CompoundPoisson(JumpLaw):
+    """The sum of a Poisson(``intensity``) number of independent jumps; zero if there is none.
+
+    Parameters
+    ----------
+    jumps : family of independent draws, default Normal()
+        The law of a jump. Its parameters get the prefix ``jump_``.
+    """
+
+    jumps: Law = field(default_factory=Normal)
+
+    def __post_init__(self) -> None:
+        check_scalar_law("jumps", self.jumps)
+
+    @property
+    def _label(self) -> str:
+        return f"CompoundPoisson of {self.jumps._label}"
+
+    @property
+    def _parameters(self) -> tuple[Parameter, ...]:
+        own = (p._replace(name=f"jump_{p.name}") for p in self.jumps._parameters)
+        return positive("intensity"), *own
+
+    @property
+    def _non_negative(self) -> tuple[int, ...]:
+        return self.jumps._non_negative
+
+    @property
+    def _can_simulate(self) -> bool:
+        return self.jumps._can_simulate
+
+    def _cf(self, tau: Array, params: Array) -> Array:
+        return np.exp(params[0] * (self.jumps._cf(tau, params[1:]) - 1))
+
+    def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
+        owners = np.repeat(np.arange(nobs), rng.poisson(params[0], nobs))
+        return np.bincount(owners, self.jumps._draw(params[1:], len(owners), rng), nobs)
+
+    def _starts(self, data: Array) -> list[Array]:
+        intensity = -np.log(np.clip(np.mean(data == 0), 0.5 / len(data), 0.999))
+        sums, count = data[data != 0], intensity / -np.expm1(-intensity)
+        mean = sums.mean() / count
+        spread = np.sqrt(max(np.mean(data**2) / intensity - mean**2, 0.05 * mean**2))
+        like_jumps = mean + (sums - sums.mean()) * spread / (sums.std() or 1.0)
+        if self._non_negative:
+            like_jumps = like_jumps.clip(1e-3 * mean)
+        return [np.r_[intensity, start] for start in self.jumps._starts(like_jumps)]
+
+    def _check_moments(self, order: int) -> None:
+        self.jumps._check_moments(order)
+
+    def _has_density(self, params: Array) -> bool:
+        return False

@@ -1,0 +1,145 @@
+"""Laws of pure-jump Lévy processes: normal inverse Gaussian and tempered stable."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import integrate, special
+
+from sm_cgmm.core.arrays import Array, row_blocks
+from sm_cgmm.core.search.parameters import Chart, Parameter, positive
+from sm_cgmm.families.base import Law
+from sm_cgmm.families.laws.gamma import NEARLY_NORMAL, clipped_moments
+
+_SMALL_JUMP = 0.02  # in standard deviations
+
+
+@dataclass(frozen=True)
+class NormalInverseGaussian(Law):
+    """The normal inverse Gaussian law, with the parameters of SciPy's `norminvgauss`.
+
+    ``a`` > 0 thins the tails, ``b`` between −a and a skews them, and ``loc`` and
+    ``scale`` shift and stretch the law.
+    """
+
+    _parameters = (
+        positive("a", NEARLY_NORMAL),
+        Parameter("b"),
+        Parameter("loc"),
+        positive("scale"),
+    )
+
+    def _checked(self, params: Any) -> Array:
+        params = super()._checked(params)
+        if abs(params[1]) >= params[0]:
+            raise ValueError(f"b={params[1]:g} must lie between -a and a, with a={params[0]:g}.")
+        return params
+
+    def _cf(self, tau: Array, params: Array) -> Array:
+        a, b, loc, scale = params
+        gamma, bend = np.sqrt(a**2 - b**2), scale * tau * (scale * tau - 2j * b)
+        return np.exp(1j * loc * tau - bend / (gamma + np.sqrt(gamma**2 + bend)))
+
+    def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
+        a, b, loc, scale = params
+        variance = rng.wald(1 / np.sqrt(a**2 - b**2), 1, nobs)
+        return loc + scale * (b * variance + np.sqrt(variance) * rng.standard_normal(nobs))
+
+    @staticmethod
+    def _from_moments(point: Array) -> Array:
+        """The parameters from a, artanh(b / a), the mean and the standard deviation."""
+        a, angle, mean, deviation = point
+        scale = deviation * np.sqrt(a / np.cosh(angle) ** 3)
+        return np.array([a, a * np.tanh(angle), mean - scale * np.sinh(angle), scale])
+
+    @staticmethod
+    def _to_moments(params: Array) -> Array:
+        a, b, loc, scale = params
+        angle = np.arctanh(b / a)
+        deviation = scale / np.sqrt(a / np.cosh(angle) ** 3)
+        return np.array([a, angle, loc + scale * np.sinh(angle), deviation])
+
+    def _starts(self, data: Array) -> list[Array]:
+        mean, variance, skewness, kurtosis = clipped_moments(data)
+        a = 3 / np.clip(kurtosis - 4 / 3 * skewness**2, 0.3, 10)
+        angle = np.clip(skewness * np.sqrt(a) / 3, -1, 1)
+        return [self._from_moments(np.array([a, angle, mean, np.sqrt(variance)]))]
+
+    def _chart(self, data: Array) -> Chart:
+        return Chart(self._to_moments, self._from_moments, (1, 2, 3))
+
+
+def _tempered_power(z: Array, index: float) -> Array:
+    """((1 + z)^Y − 1 − Yz) / (Y (Y − 1)), through its limits at Y = 0 and Y = 1."""
+    logarithm = special.log1p(z)
+
+    def box_cox(power: float) -> Array:
+        return special.expm1(power * logarithm) / power if power else logarithm
+
+    if index < 0.5:
+        return (box_cox(index) - z) / (index - 1)
+    return ((1 + z) * box_cox(index - 1) - z) / index
+
+
+@dataclass(frozen=True)
+class TemperedStable(Law):
+    """The CGMY law of Carr, Geman, Madan and Yor (2002), with mean ``loc``.
+
+    Jumps of size x arrive at the rate ``C`` exp(−``M`` x) / x^(1 + ``Y``) upwards, and
+    likewise with ``G`` downwards. Y = 0 is the variance gamma law. The simulator draws
+    every jump above 0.02 standard deviations and replaces the rest by a normal variable.
+    """
+
+    _parameters = Parameter("loc"), *map(positive, "CGM"), Parameter("Y", 0.0, 1.95)
+
+    def _cf(self, tau: Array, params: Array) -> Array:
+        loc, c, g, m, y = params
+        sides = m**y * _tempered_power(-1j * tau / m, y) + g**y * _tempered_power(1j * tau / g, y)
+        return np.exp(1j * loc * tau + c * special.gamma(2 - y) * sides)
+
+    @staticmethod
+    def _rescaled(params: Array, power: int) -> Array:
+        """The variance in place of C, or the reverse."""
+        _, _, g, m, y = params
+        return params * [
+            1,
+            (special.gamma(2 - y) * (g ** (y - 2) + m ** (y - 2))) ** power,
+            1,
+            1,
+            1,
+        ]
+
+    def _one_side(self, params: Array, rate: float, nobs: int, rng: np.random.Generator) -> Array:
+        """The centred jumps in one direction, in units of 1 / `rate`."""
+        y, c = params[4], params[1] * rate ** params[4]
+        least = min(_SMALL_JUMP * np.sqrt(self._rescaled(params, 1)[1]) * rate, 1.0)
+        span = special.boxcox(40 / least, -y)
+        totals = np.empty(nobs)
+        expected = c * least**-y * span
+        for rows in row_blocks(nobs, int(expected) + 1):
+            # Draw from the power law, then thin by the exponential factor.
+            count = rows.stop - rows.start
+            owners = np.repeat(np.arange(count), rng.poisson(expected, count))
+            sizes = least * special.inv_boxcox(span * rng.random(len(owners)), -y)
+            kept = rng.standard_exponential(len(owners)) > sizes
+            totals[rows] = np.bincount(owners, sizes * kept, count)
+        mean = integrate.quad(lambda u: np.exp((1 - y) * u - np.exp(u)), np.log(least), np.log(40))[
+            0
+        ]
+        small = special.gamma(2 - y) * special.gammainc(2 - y, least)
+        return (totals - c * mean + np.sqrt(c * small) * rng.standard_normal(nobs)) / rate
+
+    def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
+        down, up = (self._one_side(params, rate, nobs, rng) for rate in params[2:4])
+        return params[0] + up - down
+
+    def _starts(self, data: Array) -> list[Array]:
+        mean, variance, _, kurtosis = clipped_moments(data)
+        starts = []
+        for y in (0.3, 1.0):
+            rate = np.sqrt((3 - y) * (2 - y) / (variance * np.clip(kurtosis, 0.3, 15)))
+            starts.append(self._rescaled(np.array([mean, variance, rate, rate, y]), -1))
+        return starts
+
+    def _chart(self, data: Array) -> Chart:
+        return Chart(lambda p: self._rescaled(p, 1), lambda p: self._rescaled(p, -1), (1,))

@@ -1,0 +1,139 @@
+"""The stable law."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import EstimationWarning
+
+from sm_cgmm.core import checks
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.notes import Note
+from sm_cgmm.core.scaling import robust_spread
+from sm_cgmm.core.search.parameters import Chart, Parameter, positive
+from sm_cgmm.families.base import Law
+
+INDEX = Parameter("alpha", 0.05, 2.0)
+
+
+def _tangent(index: float) -> float:
+    """tan(π index / 2), accurate near its pole at 1 and exactly zero at 2."""
+    return 0.0 if index == 2 else 1 / math.tan(math.pi * (1 - index) / 2)
+
+
+def _s0_less_s1(index: float, skew: float, scale: float) -> float:
+    if index == 1:
+        return skew * scale * 2 / math.pi * math.log(scale)
+    return skew * scale * _tangent(index)
+
+
+def _shift_location(params: Array, sign: int) -> Array:
+    index, skew, loc, scale = params.tolist()
+    return np.array([index, skew, loc + sign * _s0_less_s1(index, skew, scale), scale])
+
+
+def standard_stable(index: float, skew: float, nobs: int, rng: np.random.Generator) -> Array:
+    """Draws in S1 with unit scale, by the method of Chambers, Mallows and Stuck (1976)."""
+    angle, waiting = np.pi * (rng.random(nobs) - 0.5), rng.standard_exponential(nobs)
+    if index == 1:
+        lever = np.pi / 2 + skew * angle
+        logarithm = np.log(np.pi / 2 * waiting * np.cos(angle) / lever)
+        return 2 / np.pi * (lever * np.tan(angle) - skew * logarithm)
+    tilt = skew * _tangent(index)
+    turned = index * angle + math.atan(tilt)
+    ratio = np.cos(angle - turned) / waiting
+    size = (math.hypot(1, tilt) / np.cos(angle)) ** (1 / index)
+    return size * np.sin(turned) * ratio ** (1 / index - 1)
+
+
+def index_and_scale(centred: Array) -> tuple[float, float]:
+    """Rough estimates from the modulus of the empirical function at two frequencies."""
+    spread = robust_spread(centred)
+    phases = np.outer([0.3 / spread, 1.1 / spread], centred)
+    moduli = np.hypot(np.cos(phases).mean(axis=1), np.sin(phases).mean(axis=1))
+    low, high = -np.log(moduli.clip(0.01, 0.999))
+    index = min(max(math.log(high / low) / math.log(1.1 / 0.3), 0.2), 1.95)
+    return index, spread * high ** (1 / index) / 1.1
+
+
+def refuse_moments(label: str) -> None:
+    raise ValueError(
+        f"{label} has no finite variance below index 2, so it lacks the cumulants that "
+        "C-AMLE needs. Use CGMM, which needs only the characteristic function."
+    )
+
+
+@dataclass(frozen=True)
+class Stable(Law):
+    """The stable law: index ``alpha``, skewness ``beta``, ``loc`` and ``scale``.
+
+    Parameters
+    ----------
+    parameterization : {"S1", "S0"}, default "S1"
+        S1 is SciPy's default. Its ``loc`` is the mean when ``alpha`` > 1 and jumps at
+        ``alpha`` = 1 unless ``beta`` = 0. S0 is continuous in all four parameters. The
+        search runs in S0 either way.
+
+    Notes
+    -----
+    At ``alpha`` = 2 the law is normal with variance 2 ``scale``², whatever ``beta`` is.
+    """
+
+    parameterization: str = "S1"
+    _parameters = (INDEX, Parameter("beta", -1.0, 1.0), Parameter("loc"), positive("scale"))
+
+    def __post_init__(self) -> None:
+        name = checks.choose("parameterization", self.parameterization, ("S1", "S0"))
+        object.__setattr__(self, "parameterization", name)
+
+    @property
+    def _label(self) -> str:
+        return f"Stable ({self.parameterization})"
+
+    def _cf(self, tau: Array, params: Array) -> Array:
+        index, skew, loc, scale = params.tolist()
+        if self.parameterization == "S1":
+            loc += _s0_less_s1(index, skew, scale)
+        scaled = scale * tau
+        log_size = np.log(np.abs(scaled) + 1e-300)
+        if index == 1:
+            drift = -skew * 2 / np.pi * log_size
+        else:
+            drift = skew * _tangent(index) * np.expm1((index - 1) * log_size)
+        return np.exp(1j * (loc * tau + drift * scaled) - np.exp(index * log_size))
+
+    def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
+        if self.parameterization == "S0":
+            params = _shift_location(params, -1)
+        index, skew, loc, scale = params.tolist()
+        if index == 1:
+            loc += _s0_less_s1(index, skew, scale)
+        return loc + scale * standard_stable(index, skew, nobs, rng)
+
+    def _starts(self, data: Array) -> list[Array]:
+        centre = np.median(data)
+        index, scale = index_and_scale(data - centre)
+        return [np.array([index, 0.0, centre, scale])]
+
+    def _chart(self, data: Array) -> Chart | None:
+        if self.parameterization == "S0":
+            return None
+        return Chart(lambda p: _shift_location(p, 1), lambda p: _shift_location(p, -1), (2,))
+
+    def _canonical(self, params: Array) -> Array:
+        return params * [1, 0, 1, 1] + 0.0 if params[0] == 2 else params
+
+    def _check_moments(self, order: int) -> None:
+        refuse_moments("The stable law")
+
+    def _remarks(self, params: Array, bse: Array, nobs: int) -> list[Note]:
+        near_pole = abs(params[0] - 1) < 3 * bse[0]
+        skewed = params[1] != 0 or bse[1] > 0
+        if self.parameterization == "S1" and near_pole and skewed:
+            text = (
+                "alpha is within three standard errors of 1, where the S1 location jumps, "
+                "so the location and its standard error are unreliable. Use "
+                "Stable(parameterization='S0')."
+            )
+            return [Note(text, EstimationWarning)]
+        return []

@@ -1,0 +1,1 @@
+"""Markov processes with an observed state."""

@@ -1,0 +1,207 @@
+"""Ornstein-Uhlenbeck processes: Vasicek's, with jumps, and the double one."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg, special
+
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.notes import Note
+from sm_cgmm.core.scaling import robust_spread
+from sm_cgmm.core.search.parameters import Chart, Parameter, positive
+from sm_cgmm.families.process import AffineProcess, Transitions
+from sm_cgmm.families.processes.mean_reversion import (
+    decay_integral,
+    drift_chart,
+    mean_reversion_start,
+    unit_root_notes,
+)
+from sm_cgmm.families.processes.sampling import DT_PARAMETER, Sampled
+
+
+class MeanReverting(AffineProcess):
+    """A process with the parameters `kappa` and `mean`."""
+
+    def _remarks(self, params: Array, bse: Array, nobs: int) -> list[Note]:
+        if not isinstance(getattr(self, "dt", None), float):
+            return []
+        return unit_root_notes(params[self.param_names.index("kappa")] * self._step(), nobs)
+
+    def _undefined(self, on_bound: Collection[str]) -> dict[str, str]:
+        if "kappa" in on_bound:
+            return {"mean": "kappa may be zero, and then there is no mean to revert to"}
+        return {}
+
+
+def _recursion(first: float, slopes: Array, shocks: Array) -> Array:
+    values = np.empty((len(shocks), 1))
+    for place, (slope, shock) in enumerate(zip(slopes.tolist(), shocks.tolist())):
+        values[place, 0] = first = slope * first + shock
+    return values
+
+
+def _rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+@dataclass(frozen=True, eq=False)
+class Vasicek(Sampled, MeanReverting):
+    __doc__ = f"""The Ornstein-Uhlenbeck process dx = kappa (mean − x) dt + sigma dW.
+    {DT_PARAMETER}"""
+
+    @property
+    def _parameters(self) -> tuple[Parameter, ...]:
+        return positive("kappa"), Parameter("mean"), positive("sigma")
+
+    @staticmethod
+    def _diffusion(params: Array, dt: Any) -> tuple[Any, Any, Any]:
+        """The constant and slope of the conditional mean, and the variance."""
+        kappa, mean, sigma = params[:3]
+        shift = kappa * mean * decay_integral(kappa, dt)
+        return shift, np.exp(-kappa * dt), sigma**2 * decay_integral(2 * kappa, dt)
+
+    def _exponent(self, tau: Array, params: Array, dt: Any) -> tuple[Array, Array]:
+        shift, slope, variance = self._diffusion(params, dt)
+        s = tau[..., 0]
+        return 1j * s * shift - s**2 * variance / 2, (1j * s * slope)[..., None]
+
+    def _cumulants(self, params: Array, data: Transitions, order: int) -> list[Array]:
+        shift, slope, variance = self._diffusion(params, data.dt)
+        values = [shift + slope * data.state[:, 0], variance, 0 * variance, 0 * variance]
+        return [value.reshape(-1, *[1] * k) for k, value in enumerate(values[:order], 1)]
+
+    def _shocks(self, params: Array, steps: Array, rng: np.random.Generator) -> Array:
+        shift, _, variance = self._diffusion(params, steps)
+        return shift + np.sqrt(variance) * rng.standard_normal(len(steps))
+
+    def _path(self, params: Array, first: Array, steps: Array, rng: np.random.Generator) -> Array:
+        return _recursion(first[0], np.exp(-params[0] * steps), self._shocks(params, steps, rng))
+
+    def _first_state(self, params: Array, rng: np.random.Generator) -> Array:
+        return self._shocks(params, np.array([40 / params[0]]), rng)
+
+    def _starts(self, data: Transitions) -> list[Array]:
+        kappa, mean, errors = mean_reversion_start(data.state[:, 0], data.outcome[:, 0], data.dt)
+        return [np.array([kappa, mean, _rms(errors)])]
+
+    def _chart(self, data: Array) -> Chart:
+        return drift_chart(0, 1, float(data.mean()))
+
+
+@dataclass(frozen=True, eq=False)
+class VasicekJumps(Vasicek):
+    __doc__ = f"""Vasicek's process with signed exponential jumps (Das and Foresi 1996).
+
+    dx = kappa (mean − x) dt + sigma dW + J dN. Jumps arrive at the rate ``intensity``,
+    have mean absolute size ``jump_size`` and go up with ``up_probability``. For upward
+    jumps only, fit with ``fixed={{"up_probability": 1}}``.
+    {DT_PARAMETER}"""
+
+    @property
+    def _parameters(self) -> tuple[Parameter, ...]:
+        jumps = positive("intensity"), positive("jump_size")
+        return *super()._parameters, *jumps, Parameter("up_probability", 0.0, 1.0)
+
+    def _exponent(self, tau: Array, params: Array, dt: Any) -> tuple[Array, Array]:
+        constant, slope = super()._exponent(tau, params, dt)
+        kappa, _, _, intensity, size, up = params
+        step = 1j * size * tau[..., 0]
+        upward = special.log1p(-np.expm1(-kappa * dt) * step / (1 - step)) / kappa
+        return constant + intensity * (up * upward + (1 - up) * upward.conj()), slope
+
+    def _cumulants(self, params: Array, data: Transitions, order: int) -> list[Array]:
+        kappa, _, _, intensity, size, up = params
+        tensors = super()._cumulants(params, data, order)
+        for k, tensor in enumerate(tensors, 1):
+            moment = math.factorial(k) * size**k * (2 * up - 1 if k % 2 else 1)
+            added = intensity * moment * decay_integral(k * kappa, data.dt)
+            tensors[k - 1] = tensor + added.reshape(tensor.shape)
+        return tensors
+
+    def _shocks(self, params: Array, steps: Array, rng: np.random.Generator) -> Array:
+        kappa, _, _, intensity, size, up = params
+        rows = np.repeat(np.arange(len(steps)), rng.poisson(intensity * steps))
+        signs = np.where(rng.random(len(rows)) < up, 1, -1)
+        ages = rng.random(len(rows)) * steps[rows]
+        jumps = signs * rng.exponential(size, len(rows)) * np.exp(-kappa * ages)
+        return super()._shocks(params, steps, rng) + np.bincount(rows, jumps, len(steps))
+
+    def _starts(self, data: Transitions) -> list[Array]:
+        kappa, mean, errors = mean_reversion_start(data.state[:, 0], data.outcome[:, 0], data.dt)
+        step, sigma = float(data.dt.mean()), 0.9 * robust_spread(errors)
+        excess = max(_rms(errors) ** 2 - sigma**2, 0.1 * sigma**2)
+        tails = errors[np.abs(errors) > 2.5 * sigma]
+        up = float(np.clip((np.sum(tails > 0) + 1) / (len(tails) + 2), 0.1, 0.9))
+        starts = []
+        for chance in (0.05, 0.25):
+            size = np.sqrt(excess * step / (2 * chance))
+            centre = mean - chance / step * size * (2 * up - 1) / kappa
+            starts.append(np.array([kappa, centre, sigma, chance / step, size, up]))
+        return starts
+
+
+@dataclass(frozen=True, eq=False)
+class DoubleOU(Sampled, AffineProcess):
+    __doc__ = f"""The double Ornstein-Uhlenbeck process, for data with columns y and x.
+
+    dy = kappa (x − y) dt + sigma dW and dx = −beta x dt + sigma_x dB, with W and B
+    independent.
+    {DT_PARAMETER}"""
+
+    _parameters = tuple(map(positive, ("kappa", "sigma", "beta", "sigma_x")))
+    _dimension = 2
+
+    @staticmethod
+    def _transition(params: Array, dt: Any) -> tuple[Array, Array]:
+        """The matrix of the conditional mean and the covariance, exact even at kappa = beta."""
+        kappa, sigma, beta, sigma_x = params
+        generator = np.zeros((6, 6))
+        generator[:2, :2] = [[-kappa, kappa], [0, -beta]]
+        generator[2:5, 2:] = [
+            [-2 * kappa, 2 * kappa, 0, 1],
+            [0, -kappa - beta, kappa, 0],
+            [0, 0, -2 * beta, (sigma_x / sigma) ** 2],
+        ]
+        times, which = np.unique(dt, return_inverse=True)
+        flow = linalg.expm(times[:, None, None] * generator)[which.reshape(np.shape(dt))]
+        return flow[..., :2, :2], sigma**2 * flow[..., 5][..., [[2, 3], [3, 4]]]
+
+    def _exponent(self, tau: Array, params: Array, dt: Any) -> tuple[Array, Array]:
+        slope, covariance = self._transition(params, dt)
+        spread = np.einsum("...i,...ij,...j->...", tau, covariance, tau)
+        return -spread / 2 + 0j, 1j * np.einsum("...i,...ij->...j", tau, slope)
+
+    def _cumulants(self, params: Array, data: Transitions, order: int) -> list[Array]:
+        slope, covariance = self._transition(params, data.dt)
+        higher = [np.zeros((len(slope), *[2] * k)) for k in range(3, order + 1)]
+        return [np.einsum("tij,tj->ti", slope, data.state), covariance, *higher]
+
+    def _path(self, params: Array, first: Array, steps: Array, rng: np.random.Generator) -> Array:
+        slopes, covariances = self._transition(params, steps)
+        noise = rng.standard_normal((len(steps), 2, 1))
+        values = (np.linalg.cholesky(covariances) @ noise)[..., 0]
+        for slope, value in zip(slopes, values):
+            value += slope @ first
+            first = value
+        return values
+
+    def _slowest_rate(self, params: Array) -> float:
+        return float(params[[0, 2]].min())
+
+    def _first_state(self, params: Array, rng: np.random.Generator) -> Array:
+        horizon = np.array([40 / self._slowest_rate(params)])
+        return self._path(params, np.zeros(2), horizon, rng)[0]
+
+    def _starts(self, data: Transitions) -> list[Array]:
+        (y, x), (next_y, next_x), step = data.state.T, data.outcome.T, data.dt.mean()
+
+        def rate_and_volatility(gap: Array, change: Array) -> tuple[float, float]:
+            pull = np.clip(gap @ change / (gap @ gap), 1 / len(gap), 0.95)
+            rate = -np.log1p(-pull) / step
+            return rate, _rms(change - pull * gap) / np.sqrt(decay_integral(2 * rate, step))
+
+        first = rate_and_volatility((x + next_x) / 2 - y, next_y - y)
+        return [np.array([*first, *rate_and_volatility(-x, next_x - x)])]

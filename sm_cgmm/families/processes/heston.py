@@ -1,0 +1,144 @@
+"""A level whose variance is a square-root process: Heston's model and a subordinated one."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.notes import Note
+from sm_cgmm.core.search.parameters import Chart, Parameter, positive
+from sm_cgmm.core.transforms import riccati
+from sm_cgmm.families.process import Transitions
+from sm_cgmm.families.processes.affine import ContinuousAffine
+from sm_cgmm.families.processes.gaussian import MeanReverting
+from sm_cgmm.families.processes.mean_reversion import decay_integral, drift_chart
+from sm_cgmm.families.processes.sampling import DT_PARAMETER, Sampled
+from sm_cgmm.families.processes.square_root import CIR, feller_notes, square_root_start
+
+_SUBSTEPS = 20
+
+
+class LevelAndVariance(MeanReverting, ContinuousAffine):
+    """dx = (drift + loading v) dt + scale √v dW, with v a CIR process correlated with W."""
+
+    _dimension = 2
+    _integrated = (0,)
+    _non_negative = (1,)
+    _closed_form = True
+
+    @abstractmethod
+    def _parts(self, params: Array) -> tuple[float, float, float, float, Array]:
+        """The drift, the loading, the scale, the correlation and the parameters of v."""
+
+    def _coefficients(self, params: Array) -> riccati.Coefficients:
+        drift, loading, scale, rho, (kappa, mean, sigma) = self._parts(params)
+        variance = np.zeros((3, 2, 2))
+        variance[2] = [[scale**2, rho * scale * sigma], [rho * scale * sigma, sigma**2]]
+        return riccati.Coefficients(
+            np.array([[drift, kappa * mean], [0, 0], [loading, -kappa]]), variance
+        )
+
+    def _exponent(self, tau: Array, params: Array, dt: Any) -> tuple[Array, Array]:
+        drift, loading, scale, rho, (kappa, mean, sigma) = self._parts(params)
+        s = tau[..., 0]
+        # B' = a − bB + cB² is written around its stable root, so that nothing overflows
+        # and the principal logarithm is the right branch.
+        a, b = 1j * loading * s - (scale * s) ** 2 / 2, kappa - 1j * rho * sigma * scale * s
+        c = sigma**2 / 2
+        rate = np.sqrt(b**2 - 4 * a * c)
+        root = 2 * a / (b + rate)
+        gap = 1j * tau[..., 1] - root
+        bend = -c * gap * decay_integral(rate, dt)
+        constant = 1j * s * drift * dt + kappa * mean * (root * dt - special.log1p(bend) / c)
+        slope = root + gap * np.exp(-rate * dt) / (1 + bend)
+        return constant, np.stack([np.broadcast_to(1j * s, slope.shape), slope], axis=-1)
+
+    def _path(self, params: Array, first: Array, steps: Array, rng: np.random.Generator) -> Array:
+        """Exact in v; its integral over each step is a trapezoid sum on a finer grid."""
+        drift, loading, scale, rho, own = self._parts(params)
+        kappa, mean, sigma = own
+        pieces = int(np.clip(_SUBSTEPS * kappa * steps.max(initial=0), _SUBSTEPS, 500))
+        fine = CIR(1.0)._path(own, first[1:], np.repeat(steps / pieces, pieces), rng)
+        fine = np.r_[first[1], fine[:, 0]]
+        area = (fine[1:] + fine[:-1]).reshape(-1, pieces).mean(axis=1) * steps / 2
+        variance = fine[::pieces]
+        shared = (np.diff(variance) - kappa * (mean * steps - area)) / sigma
+        own_noise = np.sqrt((1 - rho**2) * area) * rng.standard_normal(len(steps))
+        changes = drift * steps + loading * area + scale * (rho * shared + own_noise)
+        return np.column_stack([first[0] + np.cumsum(changes), variance[1:]])
+
+    def _first_state(self, params: Array, rng: np.random.Generator) -> Array:
+        return np.r_[0.0, CIR(1.0)._first_state(self._parts(params)[4], rng)]
+
+    def _chart(self, data: Array) -> Chart:
+        return drift_chart(self.param_names.index("kappa"), self.param_names.index("mean"))
+
+    def _remarks(self, params: Array, bse: Array, nobs: int) -> list[Note]:
+        return super()._remarks(params, bse, nobs) + feller_notes(*self._parts(params)[4])
+
+
+def _variance_start(data: Transitions) -> tuple[Array, Array, Array]:
+    """The parameters of v, its innovations and its integral over each step."""
+    before, after = data.state[:, 1], data.outcome[:, 1]
+    area = ((before + after) / 2 + 0.01 * before.mean()) * data.dt
+    return *square_root_start(before, after, data.dt), area
+
+
+@dataclass(frozen=True, eq=False)
+class Heston(Sampled, LevelAndVariance):
+    __doc__ = f"""Heston's model, for data with the columns log price and variance.
+
+    dx = mu dt + √v dW and dv = kappa (mean − v) dt + sigma √v dB, where W and B have
+    correlation ``rho``. The variance is per unit of `dt`. For prices alone, see `Latent`.
+    {DT_PARAMETER}"""
+
+    _parameters = (
+        Parameter("mu"),
+        *map(positive, ("kappa", "mean", "sigma")),
+        Parameter("rho", -1.0, 1.0, open=True),
+    )
+
+    def _parts(self, params: Array) -> tuple[float, float, float, float, Array]:
+        return params[0], 0.0, 1.0, params[4], params[1:4]
+
+    def _starts(self, data: Transitions) -> list[Array]:
+        own, shocks, area = _variance_start(data)
+        mu = data.outcome[:, 0].sum() / data.dt.sum()
+        returns = (data.outcome[:, 0] - mu * data.dt) / np.sqrt(area)
+        return [np.r_[mu, own, np.clip(np.corrcoef(returns, shocks)[0, 1], -0.95, 0.95)]]
+
+    def _latent_starts(self, observed: Array, columns: tuple[int, ...]) -> list[Array]:
+        if columns != (0,):
+            return []
+        returns, dt = observed[:, 0], self._step()
+        size = np.abs(returns - returns.mean())
+        level = returns.var() / dt
+        shape = 1 / np.clip(4 * (returns.var() / size.mean() ** 2 * 2 / np.pi - 1), 0.1, 1.5)
+        return [
+            np.array([returns.mean() / dt, kappa, level, np.sqrt(2 * kappa * level / shape), -0.3])
+            for kappa in (0.03 / dt, 0.3 / dt)
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Subordinated(Sampled, LevelAndVariance):
+    __doc__ = f"""Brownian motion run on a random clock whose speed is observed.
+
+    The data have two columns: a level x, and the speed v of the clock, such as trading
+    volume. dx = mu v dt + scale √v dW and dv = kappa (mean − v) dt + sigma √v dB, with W
+    and B independent. If the time that passes on the clock is itself observed, pass it as
+    the `dt` of any process instead.
+    {DT_PARAMETER}"""
+
+    _parameters = Parameter("mu"), *map(positive, ("scale", "kappa", "mean", "sigma"))
+
+    def _parts(self, params: Array) -> tuple[float, float, float, float, Array]:
+        return 0.0, params[0], params[1], 0.0, params[2:]
+
+    def _starts(self, data: Transitions) -> list[Array]:
+        own, _, area = _variance_start(data)
+        mu = data.outcome[:, 0].sum() / area.sum()
+        return [np.r_[mu, np.sqrt(np.mean((data.outcome[:, 0] - mu * area) ** 2 / area)), own]]

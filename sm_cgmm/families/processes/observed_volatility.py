@@ -1,0 +1,86 @@
+"""Stochastic volatility in discrete time, with the log variance observed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.notes import Note
+from sm_cgmm.core.search.parameters import Parameter
+from sm_cgmm.core.transforms import cumulants
+from sm_cgmm.families.latent.hidden_state import StochasticVolatility
+from sm_cgmm.families.process import Process, Transitions
+from sm_cgmm.families.processes.mean_reversion import unit_root_notes
+from sm_cgmm.families.processes.regression import Autoregression
+
+_LOG_VARIANCE = Autoregression()
+_HERMITE = special.roots_hermitenorm(3)
+
+
+def _mixed_moment(sigma: float, rho: float, a: int, b: int) -> float:
+    """E[(exp(sigma u / 2) e)^a (sigma u)^b].
+
+    The exponential shifts the mean of u, and three Hermite nodes are exact for the rest.
+    """
+    nodes, weights = _HERMITE
+    u = nodes[:, None] + a * sigma / 2
+    values = (rho * u + np.sqrt(1 - rho**2) * nodes) ** a * (sigma * u) ** b
+    return float(np.exp((a * sigma) ** 2 / 8) * (weights @ values @ weights) / (2 * np.pi))
+
+
+@dataclass(frozen=True)
+class ObservedVolatility(Process):
+    """`StochasticVolatility` with leverage, for data with the columns return and log variance.
+
+    r_t = exp(h_t / 2) e_t and h_t = mean + persistence (h_{t−1} − mean) + sigma u_t, where the
+    standard normals e_t and u_t have correlation ``rho``. It has moments but no characteristic
+    function in closed form, so it is fitted by `CAMLE`. Jiang and Knight (2010) write
+    α for mean (1 − persistence) and β for the persistence.
+    """
+
+    _parameters = *StochasticVolatility._parameters, Parameter("rho", -1.0, 1.0, open=True)
+    _dimension = 2
+    _has_cf = False
+
+    def _cf(self, tau: Array, params: Array, state: Array, dt: float) -> Array:
+        raise NotImplementedError(f"{self._label} has no characteristic function.")
+
+    def _cumulants(self, params: Array, data: Transitions, order: int) -> list[Array]:
+        mean, persistence, sigma, rho = params
+        expected = mean + persistence * (data.state[:, 1] - mean)
+        raw = []
+        for k in range(1, order + 1):
+            own = np.array([_mixed_moment(sigma, rho, k - b, b) for b in range(k + 1)])
+            raw.append(own[np.indices([2] * k).sum(axis=0)])
+        tensors = [
+            tensor * np.exp(np.multiply.outer(expected / 2, k - np.indices([2] * k).sum(axis=0)))
+            for k, tensor in enumerate(cumulants.from_moments(raw), 1)
+        ]
+        tensors[0][:, 1] += expected
+        return tensors
+
+    @staticmethod
+    def _autoregression(params: Array) -> Array:
+        return np.array([params[0] * (1 - params[1]), params[1], params[2]])
+
+    def _path(self, params: Array, first: Array, steps: Array, rng: np.random.Generator) -> Array:
+        (const, persistence, sigma), rho = self._autoregression(params), params[3]
+        h = _LOG_VARIANCE._path(self._autoregression(params), first[1:], steps, rng)[:, 0]
+        shocks = (h - const - persistence * np.r_[first[1], h[:-1]]) / sigma
+        noise = rho * shocks + np.sqrt(1 - rho**2) * rng.standard_normal(len(h))
+        return np.column_stack([np.exp(h / 2) * noise, h])
+
+    def _first_state(self, params: Array, rng: np.random.Generator) -> Array:
+        before = rng.normal(params[0], params[2] / np.sqrt(1 - params[1] ** 2))
+        return self._path(params, np.array([0.0, before]), np.ones(1), rng)[0]
+
+    def _starts(self, data: Transitions) -> list[Array]:
+        before, (returns, after) = data.state[:, 1], data.outcome.T
+        persistence = np.clip(np.polyfit(before, after, 1)[0], -0.99, 1 - 1 / len(after))
+        shocks = after - persistence * before
+        rho = np.corrcoef(shocks, returns * np.exp(-after / 2))[0, 1]
+        return [np.array([after.mean(), persistence, shocks.std(), np.clip(rho, -0.95, 0.95)])]
+
+    def _remarks(self, params: Array, bse: Array, nobs: int) -> list[Note]:
+        return unit_root_notes(1 - params[1], nobs)

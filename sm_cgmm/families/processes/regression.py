@@ -1,0 +1,245 @@
+"""A linear location plus errors from any law: regressions and autoregressions."""
+
+from abc import abstractmethod
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sm_cgmm.core import checks, scaling
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.notes import Note
+from sm_cgmm.core.search.parameters import Chart, Parameter
+from sm_cgmm.core.transforms import cumulants
+from sm_cgmm.families.base import Law, check_scalar_law
+from sm_cgmm.families.laws.normal import Normal
+from sm_cgmm.families.process import AffineProcess, Transitions
+from sm_cgmm.families.processes.mean_reversion import unit_root_notes
+
+
+class LinearLocation(AffineProcess):
+    """outcome = coefficients'regressors + error. The coefficients replace the law's `loc`."""
+
+    errors: Law
+    #: The place of the coefficient of the constant, if there is one.
+    _intercept: int | None
+
+    @property
+    @abstractmethod
+    def _coefficient_names(self) -> list[str]:
+        """Those of the regressors, the constant included."""
+
+    @abstractmethod
+    def _location(self, coefficients: Array) -> tuple[float, Array]:
+        """The constant and the slopes on the state."""
+
+    @abstractmethod
+    def _design(self, state: Array) -> Array:
+        """The regressors."""
+
+    @cached_property
+    def _own(self) -> Array:
+        """The places of the law's parameters that remain."""
+        replaced = self.errors._location if self._coefficient_names else None
+        return np.flatnonzero([name != replaced for name in self.errors.param_names])
+
+    @property
+    def _parameters(self) -> tuple[Parameter, ...]:
+        own = (self.errors._parameters[place] for place in self._own)
+        return *map(Parameter, self._coefficient_names), *own
+
+    @property
+    def _can_simulate(self) -> bool:
+        return self.errors._can_simulate
+
+    def _split(self, params: Array) -> tuple[Array, Array]:
+        """The coefficients, and all the parameters of the law."""
+        count, law = len(params) - len(self._own), np.zeros(len(self.errors._parameters))
+        law[self._own] = params[count:]
+        return params[:count], law
+
+    def _join(self, coefficients: Array, law: Array, constant: Array) -> Array:
+        """The inverse of `_split`; the law's location moves along `constant`."""
+        if len(self._own) < len(law):
+            location = law[self.errors.param_names.index(self.errors._location or "")]
+            coefficients = coefficients + location * constant
+            law = self.errors._shifted(law, -location)
+        return np.r_[coefficients, law[self._own]]
+
+    def _exponent(self, tau: Array, params: Array, dt: Any) -> tuple[Array, Array]:
+        coefficients, law = self._split(params)
+        constant, slopes = self._location(coefficients)
+        s = tau[..., 0]
+        values = self.errors._cf(s.ravel(), law).reshape(s.shape)
+        return np.log(values + 1e-300) + 1j * s * constant, 1j * tau * slopes
+
+    def _centre(self, params: Array, state: Array) -> Array:
+        return (self._design(state) @ self._split(params)[0])[:, None]
+
+    def _location_scale(self, params: Array, data: Transitions) -> tuple[Array, Array]:
+        centre = self._centre(params, data.state)
+        return centre + np.median(data.outcome - centre), np.ones(len(centre))
+
+    def _mean(self, params: Array, data: Transitions) -> Array:
+        return self._centre(params, data.state)
+
+    def _cumulants(self, params: Array, data: Transitions, order: int) -> list[Array]:
+        self.errors._check_moments(order)
+        shift, law = self.errors._centred(self._split(params)[1])
+        centre = self._centre(params, data.state) + shift
+        errors, closed = data.outcome - centre, self.errors._cumulants(law)
+        if closed is None:
+            tensors = cumulants.from_cf(
+                lambda tau: self.errors._cf(tau[:, 0], law)[None],
+                errors.mean(axis=0)[None],
+                errors.std(axis=0),
+                order,
+            )
+        else:
+            tensors = [np.full([1] * (k + 1), value) for k, value in enumerate(closed[:order], 1)]
+        return [centre + tensors[0], *(np.repeat(t, len(centre), axis=0) for t in tensors[1:])]
+
+    def _starts(self, data: Transitions) -> list[Array]:
+        design, outcome = self._design(data.state), data.outcome[:, 0]
+        ones, transform = np.ones(len(outcome)), scaling.whitener(design)
+        constant = transform @ (design @ transform).mean(axis=0)
+        if np.allclose(design @ constant, 1):
+            coefficients = scaling.robust_regression(outcome, design)
+        else:
+            constant = np.zeros(design.shape[1])
+            coefficients = scaling.robust_regression(outcome, np.c_[design, ones])[:-1]
+        errors = outcome - design @ coefficients
+        if self.errors._non_negative:
+            coefficients = coefficients + errors.min() * constant
+            errors = (outcome - design @ coefficients).clip(0)
+        starts = self.errors._starts(scaling.thinned(errors))
+        return [self._join(coefficients, law, constant) for law in starts]
+
+    def _chart(self, data: Array) -> Chart | None:
+        """The intercept gives way to the location at the average regressors."""
+        place = self._intercept
+        if place is None or len(self._own) == len(self.errors._parameters):
+            return None
+        inner = self.errors._chart(data[:, 0])
+        where = self.errors.param_names.index(self.errors._location or "")
+        means = self._design(data).mean(axis=0)
+        unit, means[place] = means[place], 0.0
+
+        def moved(params: Array, sign: int) -> Array:
+            coefficients, law = self._split(params)
+            shift = means @ coefficients + (inner.to_working(law)[where] if inner else 0.0)
+            result = params.copy()
+            result[place] += sign * shift / unit
+            return result
+
+        return Chart(lambda p: moved(p, 1), lambda p: moved(p, -1), (place,))
+
+    def _canonical(self, params: Array) -> Array:
+        coefficients, law = self._split(params)
+        canonical = self.errors._canonical(law)
+        if canonical is law or self._intercept is None:
+            return params
+        return self._join(coefficients, canonical, np.eye(len(coefficients))[self._intercept])
+
+    def _undefined(self, on_bound: Collection[str]) -> dict[str, str]:
+        return self.errors._undefined(on_bound)
+
+    def _remarks(self, params: Array, bse: Array, nobs: int) -> list[Note]:
+        return self.errors._remarks(self._split(params)[1], self._split(bse)[1], nobs)
+
+
+class Regression(LinearLocation):
+    """What `family=` means beside regressors: the state is the row of regressors."""
+
+    def __init__(self, errors: Law, names: list[str], intercept: int | None) -> None:
+        check_scalar_law("family", errors)
+        self.errors, self._names, self._intercept = errors, names, intercept
+
+    @property
+    def _label(self) -> str:
+        return f"{self.errors._label} errors" if self._names else self.errors._label
+
+    @property
+    def _coefficient_names(self) -> list[str]:
+        return self._names
+
+    def _location(self, coefficients: Array) -> tuple[float, Array]:
+        return 0.0, coefficients
+
+    def _design(self, state: Array) -> Array:
+        return state
+
+    def _path(self, params: Array, first: Array, steps: Array, rng: np.random.Generator) -> Array:
+        return self.errors._draw(self._split(params)[1], len(steps), rng)[:, None]
+
+    def _resample(self, params: Array, data: Transitions, rng: np.random.Generator) -> Transitions:
+        errors = self._path(params, data.state[0], data.dt, rng)
+        return data._replace(outcome=self._centre(params, data.state) + errors)
+
+
+@dataclass(frozen=True, eq=False)
+class Autoregression(LinearLocation):
+    """x_t = const + ar.L1 x_{t−1} + ... + an independent error from any law.
+
+    Parameters
+    ----------
+    order : int, default 1
+        The number of lags.
+    errors : family of independent draws, default Normal()
+        Its parameters follow the coefficients, and ``const`` replaces its ``loc``.
+    """
+
+    order: int = 1
+    errors: Law = field(default_factory=Normal)
+    _intercept = 0
+
+    def __post_init__(self) -> None:
+        checks.whole_number("order", self.order)
+        check_scalar_law("errors", self.errors)
+
+    @property
+    def _order(self) -> int:  # type: ignore[override]
+        return self.order
+
+    @property
+    def _label(self) -> str:
+        return f"AR({self.order}) with {self.errors._label} errors"
+
+    @property
+    def _coefficient_names(self) -> list[str]:
+        return ["const", *(f"ar.L{lag}" for lag in range(1, self.order + 1))]
+
+    def _location(self, coefficients: Array) -> tuple[float, Array]:
+        return coefficients[0], coefficients[1:]
+
+    def _design(self, state: Array) -> Array:
+        return np.column_stack([np.ones(len(state)), state])
+
+    def _path(self, params: Array, first: Array, steps: Array, rng: np.random.Generator) -> Array:
+        from scipy import signal
+
+        coefficients, law = self._split(params)
+        polynomial = np.r_[1.0, -coefficients[1:]]
+        shocks = coefficients[0] + self.errors._draw(law, len(steps), rng)
+        memory = signal.lfiltic([1.0], polynomial, first)
+        return signal.lfilter([1.0], polynomial, shocks, zi=memory)[0][:, None]
+
+    def _largest_root(self, params: Array) -> float:
+        return float(np.abs(np.roots(np.r_[1.0, -params[1 : self.order + 1]])).max(initial=0))
+
+    def _first_state(self, params: Array, rng: np.random.Generator) -> Array:
+        root = self._largest_root(params)
+        if root >= 1:
+            raise ValueError(
+                f"The autoregression has a root of modulus {root:.4g}, so it has no "
+                "stationary law to start from."
+            )
+        burn = np.ones(int(min(30 / (1 - root), 1e6)) + self.order)
+        return self._path(params, np.zeros(self.order), burn, rng)[::-1, 0][: self.order]
+
+    def _remarks(self, params: Array, bse: Array, nobs: int) -> list[Note]:
+        return super()._remarks(params, bse, nobs) + unit_root_notes(
+            1 - self._largest_root(params), nobs
+        )

@@ -1,0 +1,124 @@
+"""Square-root processes: CIR and its discrete-time twin, the autoregressive gamma."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.notes import Note
+from sm_cgmm.core.search.parameters import Chart, Parameter, positive
+from sm_cgmm.families.process import AffineProcess, Transitions
+from sm_cgmm.families.processes.gaussian import MeanReverting
+from sm_cgmm.families.processes.mean_reversion import (
+    decay_integral,
+    drift_chart,
+    mean_reversion_start,
+)
+from sm_cgmm.families.processes.sampling import DT_PARAMETER, Sampled
+
+
+class NoncentralGamma(AffineProcess):
+    """The next value is scale × Gamma(shape + Poisson(slope × state / scale))."""
+
+    _non_negative = (0,)
+
+    @abstractmethod
+    def _law(self, params: Array, dt: Any) -> tuple[Any, float, Any]:
+        """The slope, the shape and the scale."""
+
+    def _exponent(self, tau: Array, params: Array, dt: Any) -> tuple[Array, Array]:
+        slope, shape, scale = self._law(params, dt)
+        s = tau[..., 0]
+        turn = scale * s
+        constant = shape * (1j * np.arctan(turn) - np.log1p(turn**2) / 2)
+        return constant, ((1j - turn) * (s * slope / (1 + turn**2)))[..., None]
+
+    def _cumulants(self, params: Array, data: Transitions, order: int) -> list[Array]:
+        slope, shape, scale = self._law(params, data.dt)
+        carried = slope * data.state[:, 0]
+        return [
+            (math.factorial(k - 1) * scale ** (k - 1) * (shape * scale + k * carried)).reshape(
+                -1, *[1] * k
+            )
+            for k in range(1, order + 1)
+        ]
+
+    def _path(self, params: Array, first: Array, steps: Array, rng: np.random.Generator) -> Array:
+        slope, shape, scale = self._law(params, steps)
+        halves, rates = (
+            np.broadcast_to(v, steps.shape).tolist() for v in (scale / 2, 2 * slope / scale)
+        )
+        value, values = float(first[0]), []
+        for half, rate in zip(halves, rates):
+            value = half * rng.noncentral_chisquare(2 * shape, rate * value)
+            values.append(value)
+        return np.array(values).reshape(-1, 1)
+
+    def _first_state(self, params: Array, rng: np.random.Generator) -> Array:
+        slope, shape, scale = self._law(params, 1.0)
+        return rng.gamma(shape, scale / (1 - slope), 1)
+
+
+def feller_notes(kappa: float, mean: float, sigma: float) -> list[Note]:
+    if 2 * kappa * mean >= sigma**2:
+        return []
+    text = (
+        f"The estimates violate the Feller condition (2 kappa mean = {2 * kappa * mean:.3g} "
+        f"is below sigma squared = {sigma**2:.3g}), so the fitted process touches zero. The "
+        "estimator does not need the condition."
+    )
+    return [Note(text)]
+
+
+def square_root_start(before: Array, after: Array, dt: Array) -> tuple[Array, Array]:
+    """κ, the mean and σ, and the standardised innovations."""
+    kappa, mean, errors = mean_reversion_start(before, after, dt, square_root=True)
+    sigma = np.sqrt(np.mean(errors**2))
+    return np.array([kappa, mean, sigma]), errors / sigma
+
+
+@dataclass(frozen=True, eq=False)
+class CIR(Sampled, NoncentralGamma, MeanReverting):
+    __doc__ = f"""The Cox-Ingersoll-Ross process dx = kappa (mean − x) dt + sigma √x dW.
+    {DT_PARAMETER}"""
+
+    _parameters = positive("kappa"), positive("mean"), positive("sigma")
+
+    def _law(self, params: Array, dt: Any) -> tuple[Any, float, Any]:
+        kappa, mean, sigma = params
+        scale = sigma**2 * decay_integral(kappa, dt) / 2
+        return np.exp(-kappa * dt), 2 * kappa * mean / sigma**2, scale
+
+    def _starts(self, data: Transitions) -> list[Array]:
+        return [square_root_start(data.state[:, 0], data.outcome[:, 0], data.dt)[0]]
+
+    def _chart(self, data: Array) -> Chart:
+        return drift_chart(0, 1)
+
+    def _remarks(self, params: Array, bse: Array, nobs: int) -> list[Note]:
+        return super()._remarks(params, bse, nobs) + feller_notes(*params)
+
+
+@dataclass(frozen=True)
+class AutoregressiveGamma(NoncentralGamma):
+    """The autoregressive gamma process.
+
+    The next value is ``scale`` × Gamma(``shape`` + N), where N is Poisson with mean
+    ``persistence`` × x / ``scale``. Jiang and Knight (2010) hold ``scale`` at 1.
+    """
+
+    _parameters = (
+        Parameter("persistence", 0.0, 1.0, open=True),
+        positive("shape"),
+        positive("scale"),
+    )
+
+    def _law(self, params: Array, dt: Any) -> tuple[Any, float, Any]:
+        return params[0], params[1], params[2]
+
+    def _starts(self, data: Transitions) -> list[Array]:
+        start, _ = square_root_start(data.state[:, 0], data.outcome[:, 0], data.dt)
+        return [np.array(CIR(1.0)._law(start, 1.0))]

@@ -1,0 +1,1 @@
+"""Models known only by a simulator."""

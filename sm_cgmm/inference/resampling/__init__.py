@@ -1,0 +1,1 @@
+"""The bootstrap, and seeded replications on many workers."""

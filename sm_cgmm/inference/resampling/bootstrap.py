@@ -1,0 +1,85 @@
+"""Bootstrap draws of an estimate, its standard errors and its criterion."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.notes import Note
+from sm_cgmm.estimation.estimators import estimate
+from sm_cgmm.inference.covariance import Linearization
+from sm_cgmm.inference.overidentification import pivot
+from sm_cgmm.inference.resampling.parallel import Run, replicate
+from sm_cgmm.inference.resampling.resampler import Resampler
+
+_MANY_FAILURES = 0.05
+
+
+class NotConverged(RuntimeError):
+    """A draw whose search failed."""
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The outcomes of the draws that succeeded, their numbers, and why the others failed."""
+
+    values: Array
+    numbers: Array
+    errors: dict[str, int]
+
+    @property
+    def failures(self) -> int:
+        return sum(self.errors.values())
+
+    @property
+    def notes(self) -> list[Note]:
+        if not self.errors:
+            return []
+        total = self.failures + len(self.values)
+        text = (
+            f"{self.failures} of {total} draws failed and are left out, which may understate "
+            f"the spread. The commonest cause: {max(self.errors, key=self.errors.__getitem__)}"
+        )
+        return [Note(text, ConvergenceWarning if self.failures > _MANY_FAILURES * total else None)]
+
+
+def _guarded(task: Callable[[np.random.Generator], Array], rng: np.random.Generator) -> Array | str:
+    try:
+        with np.errstate(all="ignore"):
+            return task(rng)
+    except (ValueError, RuntimeError, ArithmeticError) as error:
+        return str(error)
+
+
+def collect(task: Callable[[np.random.Generator], Array], run: Run, label: str) -> Draws:
+    """Run `task` in each replication, counting those in which it fails."""
+    outcomes = replicate(partial(_guarded, task), run, label)
+    numbers = [place for place, outcome in enumerate(outcomes) if not isinstance(outcome, str)]
+    errors = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
+    if len(numbers) < 2:
+        raise RuntimeError(
+            f"{run.nrep - len(numbers)} of {run.nrep} draws failed, so there is nothing to "
+            f"report. The commonest cause: {errors.most_common(1)[0][0]}"
+        )
+    return Draws(np.array([outcomes[place] for place in numbers]), np.array(numbers), dict(errors))
+
+
+def _draw(resampler: Resampler, rng: np.random.Generator) -> Array:
+    moments, options = resampler.draw(rng)
+    found = estimate(moments, options, resampler.estimate)
+    if found.failure is not None:
+        raise NotConverged(f"the fit did not converge: {found.failure}.")
+    linear = Linearization(found, options.covariance, forward=True)
+    variances = linear.variances()
+    centre, factor = resampler.estimate.params, resampler.spread_factor
+    params = found.params if factor == 1 else centre + factor * (found.params - centre)
+    return np.r_[params, factor * np.sqrt(variances.clip(0)), pivot(linear)]
+
+
+def bootstrap(resampler: Resampler, run: Run) -> Draws:
+    """Each row has the estimates, then their standard errors, then the `pivot` of n g'Wg."""
+    return collect(partial(_draw, resampler), run, "Bootstrap")

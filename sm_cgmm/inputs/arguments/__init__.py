@@ -1,0 +1,1 @@
+"""The arguments of `fit` and of the tests, checked."""

@@ -1,0 +1,187 @@
+"""The arguments of `fit`, checked and turned into options."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from sm_cgmm.core import checks
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.operators.regularization import Relative, Spectrum
+from sm_cgmm.core.search.parameters import as_params
+from sm_cgmm.core.search.solvers import Stopping
+from sm_cgmm.estimation.cgmm import Estimate
+from sm_cgmm.estimation.options import Options
+from sm_cgmm.inputs.arguments.dependence import operator_and_covariance
+from sm_cgmm.inputs.arguments.restrictions import fixed_restrictions
+from sm_cgmm.inputs.sample import Sample
+from sm_cgmm.moments.base import Moments
+
+FIT_DEFAULTS: dict[str, Any] = {
+    "start_params": None,
+    "maxiter": 2,
+    "alpha": "auto",
+    "regularization": "tikhonov",
+    "weights_method": "auto",
+    "wargs": None,
+    "cov_type": "matrix",
+    "cov_kwds": None,
+    "fixed": None,
+    "optim_args": None,
+    "disp": False,
+}
+ALPHA_RULES = ("bootstrap", "amse", "mse")
+
+
+def as_alpha(given: Any, moments: Moments) -> float | Relative | None:
+    """A number, a relative number, or None for the default rule."""
+    if isinstance(given, str):
+        checks.choose("alpha", given, ("auto", *ALPHA_RULES))
+        return None
+    if isinstance(given, Relative):
+        return given
+    if checks.finite_number("alpha", given) < 0:
+        raise ValueError(f"alpha must not be negative; got {given!r}.")
+    if given == 0 and not moments.finite:
+        raise ValueError(
+            "alpha=0 would invert the operator of a continuum, which has no inverse. Use a "
+            "positive alpha, or finitely many moments: basis='linear' or a Discrete measure."
+        )
+    return float(given)
+
+
+def alpha_grid(given: Any, estimate: Estimate, spectrum: Spectrum) -> Array:
+    """Rising values of α over the largest eigenvalue squared; by default around the fit's."""
+    if estimate.weights is None:
+        raise ValueError("A one-step fit inverts no operator, so it has no alpha. Use maxiter=2.")
+    square = spectrum.unit
+    if given is not None:
+        values = list(given) if np.ndim(given) == 1 else []
+        if not values or any(isinstance(value, str) for value in values):
+            raise ValueError(f"alphas must be a list of numbers or Relative values; got {given!r}.")
+        return (
+            np.unique([spectrum.absolute(as_alpha(v, estimate.moments) or 0.0) for v in values])
+            / square
+        )
+    centre = estimate.weights.alpha / square or 1e-4
+    grid = centre * np.logspace(-3, 3, 13)
+    most = 1.0
+    if estimate.weights.regularization == "cutoff":
+        most = spectrum.values[: len(estimate.point)][-1] ** 2 / square / 3
+    return grid[grid <= max(most, centre)]
+
+
+def _stopping(optim_args: Any, disp: Any) -> Stopping:
+    given = checks.as_dict("optim_args", optim_args)
+    checks.check_names("optim_args", given, ("maxiter", "tol", "disp"))
+    default = Stopping()
+    return Stopping(
+        checks.whole_number("optim_args['maxiter']", given.get("maxiter", default.maxiter)),
+        checks.positive_number("optim_args['tol']", given.get("tol", default.tol)),
+        bool(disp or given.get("disp")),
+    )
+
+
+def _start(given: Any, names: Sequence[str], moments: Moments) -> Array | None:
+    if given is None:
+        return None
+    start = as_params("start_params", given, names, moments.starts()[0])
+    by_name = hasattr(given, "keys") and any(isinstance(key, str) for key in given.keys())
+    for place, parameter in enumerate(moments.parameters):
+        if by_name and names[place] not in given.keys():
+            start[place] = np.nan
+        else:
+            parameter.check(start[place], "start_params")
+    return start
+
+
+def _rounds(given: Any, method: str) -> tuple[int, bool]:
+    """The weighting rounds, and whether the weights are updated continuously."""
+    if not isinstance(given, str):
+        return max(checks.whole_number("maxiter", given, 0), 1), False
+    checks.choose("maxiter", given, ("cue",))
+    if method == "cgmm":
+        raise ValueError("maxiter='cue' is the estimator sm_cgmm.CCUE here. Use that class.")
+    return 2, True
+
+
+def check_order_condition(moments: Moments, free: int) -> None:
+    if not free:
+        raise ValueError(
+            "fixed holds every parameter, so there is nothing to estimate. To test those "
+            "values, fit the model freely and call criterion_test."
+        )
+    if moments.nobs <= free + 1:
+        raise ValueError(
+            f"There are only {moments.nobs} observations for {free} parameters. Use more "
+            "observations or a smaller model."
+        )
+    if moments.size < free:
+        raise ValueError(
+            f"The model is not identified: {free} parameters need at least as many moments, "
+            f"but there are only {moments.size}. The instruments are too few or take too few "
+            "distinct values, or the measure has too few points; add some, or drop a parameter."
+        )
+
+
+def read_options(
+    arguments: Mapping[str, Any],
+    method: str,
+    names: Sequence[str],
+    moments: Moments,
+    sample: Sample,
+) -> Options:
+    """The options for the estimator `method` from the arguments of its `fit`."""
+    operator, covariance = operator_and_covariance(arguments, method, moments, sample)
+    restrictions = fixed_restrictions("fixed", arguments["fixed"], names, moments)
+    check_order_condition(moments, len(names) - (len(restrictions[1]) if restrictions else 0))
+    rounds, continuous = _rounds(arguments["maxiter"], method)
+    alpha = arguments["alpha"]
+    if rounds == 1 and method == "cgmm" and isinstance(alpha, str) and alpha in ALPHA_RULES:
+        raise ValueError(f"alpha={alpha!r} has nothing to choose in a one-step fit.")
+    solver = arguments.get("solver", "gauss-newton")
+    return Options(
+        operator=operator,
+        covariance=covariance,
+        method=method,
+        rounds=rounds,
+        alpha=as_alpha(alpha, moments),
+        regularization=checks.choose(
+            "regularization", arguments["regularization"], ("tikhonov", "cutoff")
+        ),
+        restrictions=restrictions,
+        start=_start(arguments["start_params"], names, moments),
+        stopping=_stopping(arguments["optim_args"], arguments["disp"]),
+        solver=checks.choose("solver", solver, ("gauss-newton", "taylor")),
+        continuous=continuous,
+    )
+
+
+def read_root_options(
+    arguments: Mapping[str, Any], names: Sequence[str], moments: Moments, sample: Sample
+) -> Options:
+    """The options of C-AMLE from the arguments of its `fit`."""
+    order = arguments["order"]
+    if not isinstance(order, Integral) or order not in (2, 3, 4):
+        raise ValueError(f"order must be 2 (Gaussian quasi-ML), 3 or 4; got {order!r}.")
+    options = read_options({**FIT_DEFAULTS, **arguments}, "root", names, moments, sample)
+    return replace(options, order=int(order))
+
+
+def plain_arguments(
+    arguments: Mapping[str, Any], options: Options, names: Sequence[str]
+) -> dict[str, Any]:
+    """Copies of the arguments that give the same fit and hold nothing of the caller's."""
+    result = {**arguments, "disp": False}
+    for name in ("wargs", "cov_kwds", "fixed", "optim_args"):
+        result[name] = checks.as_dict(name, arguments.get(name))
+    result["optim_args"].pop("disp", None)
+    for name, dependence in (("wargs", options.operator), ("cov_kwds", options.covariance)):
+        if dependence is not None and "groups" in result[name]:
+            result[name]["groups"] = dependence.groups
+    if options.start is not None:
+        given = zip(names, options.start.tolist())
+        result["start_params"] = {name: value for name, value in given if not np.isnan(value)}
+    return result

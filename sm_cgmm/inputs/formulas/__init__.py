@@ -1,0 +1,1 @@
+"""Formulas: their syntax, their variables and their design matrices."""

@@ -1,0 +1,1 @@
+"""From a specification to the problem that an estimator solves."""

@@ -1,0 +1,150 @@
+"""Moments for regressions, residual functions and the user's own continuum."""
+
+import numpy as np
+
+from sm_cgmm.core import scaling
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.continuum import bases
+from sm_cgmm.core.search.parameters import Parameter, declared, narrowed
+from sm_cgmm.inputs.columns import Block
+from sm_cgmm.inputs.specification import Specification
+from sm_cgmm.moments.base import Moments
+from sm_cgmm.moments.equations.conditional import ConditionalMoments
+from sm_cgmm.moments.equations.continuum import ContinuumMoments
+from sm_cgmm.moments.equations.residuals import Equations, FunctionEquations, LinearEquations
+from sm_cgmm.moments.equations.spectral import SpectralMoments
+
+
+def refuse_constant(block: Block) -> None:
+    for name, varies in zip(block.names, scaling.varying_columns(block.values)):
+        if not varies:
+            value = block.values[0, block.names.index(name)]
+            raise ValueError(
+                f"endog {name!r} is constant: all its {len(block.values)} values are "
+                f"{value:g}. There is nothing to estimate; check that this is the right column."
+            )
+
+
+def refuse_collinear(block: Block) -> None:
+    """Refuse regressors of which one is a combination of those before it."""
+    count, width = block.values.shape
+    if count <= width:
+        raise ValueError(
+            f"There are only {count} observations for {width} coefficients. Use more "
+            "observations or fewer regressors."
+        )
+    norms = np.sqrt(np.einsum("ij,ij->j", block.values, block.values))
+    triangle = np.asarray(np.linalg.qr(block.values / np.where(norms == 0, 1, norms), mode="r"))
+    for place in np.flatnonzero(np.abs(np.diag(triangle)) < 1e-10):
+        name = block.names[place]
+        if norms[place] == 0:
+            raise ValueError(f"The regressor {name!r} is zero in every row. Drop it.")
+        weights = np.linalg.solve(triangle[:place, :place], triangle[:place, place])
+        others = [repr(n) for n, weight in zip(block.names, weights) if abs(weight) > 1e-8]
+        raise ValueError(
+            f"The regressor {name!r} is collinear with {', '.join(others)}, so their "
+            "coefficients cannot be told apart. Drop one of them."
+        )
+
+
+def user_parameters(spec: Specification) -> tuple[tuple[Parameter, ...], Array]:
+    names, start = declared(spec.parameters)
+    parameters = narrowed(names, spec.bounds)
+    for parameter, value in zip(parameters, start):
+        parameter.check(value, "parameters")
+    return parameters, start
+
+
+def linear_layout(spec: Specification, equations: int, columns: int) -> Array:
+    """The column and the equation of each coefficient."""
+    if spec.formula is not None:
+        return np.array(spec.formula.layout, dtype=int).reshape(-1, 2)
+    return np.array([[j, e] for e in range(equations) for j in range(columns)])
+
+
+def _linear_equations(spec: Specification) -> LinearEquations:
+    endog, exog = spec.data.endog, spec.data.exog
+    if exog is None or not exog.names:
+        raise ValueError(
+            "The model has nothing to estimate. Give regressors in exog, or one of family=, "
+            "residual= and moments=."
+        )
+    if spec.parameters is not None:
+        raise ValueError(
+            "parameters= goes with residual=, moments= or a nonlinear formula. The "
+            "coefficients of a linear model take the names of the columns of exog."
+        )
+    refuse_constant(endog)
+    layout = linear_layout(spec, len(endog.names), len(exog.names))
+    for equation in range(len(endog.names)):
+        own = layout[layout[:, 1] == equation, 0]
+        values = exog.values if len(own) == len(exog.names) else exog.values[:, own]
+        refuse_collinear(Block(values, [exog.names[j] for j in own]))
+    names = [
+        exog.names[j] if len(endog.names) == 1 else f"{endog.names[e]}_{exog.names[j]}"
+        for j, e in layout
+    ]
+    parameters = narrowed([Parameter(name) for name in names], spec.bounds)
+    return LinearEquations(endog.values, exog.values, parameters, layout)
+
+
+def _equations(spec: Specification) -> Equations:
+    function = spec.residual or (spec.formula and spec.formula.residual)
+    if not function:
+        return _linear_equations(spec)
+    exog = None if spec.data.exog is None else spec.data.exog.values
+    return FunctionEquations(function, spec.data.endog.values, exog, *user_parameters(spec))
+
+
+def _endogenous(spec: Specification) -> list[str]:
+    """The regressors that the model does not condition on."""
+    exog, instrument = spec.data.exog, spec.data.instrument
+    if spec.formula is not None:
+        return list(dict.fromkeys(spec.formula.endogenous))
+    if exog is None or instrument is None:
+        return []
+    centred = instrument.values - instrument.values.mean(axis=0)
+    basis = centred @ scaling.whitener(centred)
+    moving = exog.values - exog.values.mean(axis=0)
+    explained = np.sum((basis.T @ moving) ** 2, axis=0) / len(basis)
+    outside = explained < (1 - 1e-10) * np.sum(moving**2, axis=0)
+    outside &= scaling.varying_columns(exog.values)
+    return [name for name, flag in zip(exog.names, outside) if flag]
+
+
+def conditional_moments(spec: Specification) -> Moments:
+    spec.refuse("a regression or a residual function", "lags")
+    sample, basis = spec.data, spec.basis or bases.Exponential()
+    equations = _equations(spec)
+    if isinstance(basis, bases.Spectral):
+        spec.refuse("basis='spectral'", "measure")
+        return SpectralMoments(equations, basis.maxlag, sample.kept)
+    if isinstance(basis, bases.Linear | bases.Constant):
+        spec.refuse(f"basis={basis._name!r}, which has no frequencies", "measure")
+    conditioning = sample.instrument or sample.exog
+    if conditioning is None:
+        conditioning = Block(np.ones((len(sample.kept), 1)), ["const"])
+    varying = scaling.varying_columns(conditioning.values)
+    names = dict.fromkeys(name for name, v in zip(conditioning.names, varying) if v)
+    if isinstance(basis, bases.Constant):
+        names = {}
+    endogenous = _endogenous(spec)
+    lines = [("Conditioning on", ", ".join(names) or "a constant"), ("Basis", basis._name)]
+    if endogenous:
+        lines.insert(1, ("Endogenous", ", ".join(endogenous)))
+    if spec.measure is not None:
+        lines.append(("Measure", repr(spec.measure)))
+    instruments = basis._build(conditioning.values, spec.measure)
+    return ConditionalMoments(equations, instruments, conditioning.values, lines, not endogenous)
+
+
+def continuum_moments(spec: Specification) -> Moments:
+    spec.refuse("moments=, which makes its own instruments", "instrument", "basis", "lags")
+    if spec.measure is None:
+        raise ValueError(
+            "moments= needs a measure, because only you know the range of τ. Pass, for "
+            "instance, measure=sm_cgmm.measures.Uniform(0, np.pi)."
+        )
+    assert spec.moments is not None
+    data = spec.data.endog.values, None if spec.data.exog is None else spec.data.exog.values
+    return ContinuumMoments(spec.moments, data, *user_parameters(spec), spec.measure)

@@ -1,0 +1,1 @@
+"""Moments of an unconditional characteristic function."""

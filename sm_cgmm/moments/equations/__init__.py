@@ -1,0 +1,1 @@
+"""Moments of regression-style equations, and the user's own continuum."""

@@ -1,0 +1,83 @@
+"""The user's own continuum of moments."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sm_cgmm.core import checks
+from sm_cgmm.core.arrays import Array, drop_single_column
+from sm_cgmm.core.continuum.fourier import real_features
+from sm_cgmm.core.continuum.measures import Discrete, Measure
+from sm_cgmm.core.search.parameters import Parameter
+from sm_cgmm.moments.base import Moments
+
+
+class ContinuumMoments(Moments):
+    """h(params, tau, endog, exog) on the nodes of a measure, with no symmetry assumed."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        data: tuple[Array, Array | None],
+        parameters: tuple[Parameter, ...],
+        start: Array,
+        measure: Measure,
+    ) -> None:
+        self._function, self._data, self._start = function, data, start
+        self.parameters, self.measure, self.finite = parameters, measure, measure._finite
+        self.nobs = len(data[0])
+        vector = isinstance(measure, Discrete) and measure.points.ndim == 2
+        self.index_dimension = measure.points.shape[1] if vector else 1  # type: ignore
+        self.nodes = measure._nodes(self.index_dimension, mirrored=False)
+        checks.check_memory(
+            "The moments", 2 * self.nobs * len(self.nodes.weights), "Use fewer nodes."
+        )
+        with np.errstate(all="ignore"):
+            self._complex = np.iscomplexobj(self.evaluate(start, self.nodes.points))
+        self.width = len(self.nodes.weights) * (2 if self._complex else 1)
+        self.check_size("Use fewer nodes.")
+
+    def starts(self) -> list[Array]:
+        return [self._start]
+
+    def default_alpha(self, operator: str, rows: float) -> float:
+        return 1e-3 * (1000 / rows) ** 0.5
+
+    def describe(self) -> list[tuple[str, str]]:
+        return [("Moments", "the user's continuum"), ("Measure", repr(self.measure))]
+
+    def evaluate(self, params: Array, tau: Array) -> Array:
+        endog, exog = self._data
+        arguments = params.copy(), drop_single_column(tau).copy(), drop_single_column(endog)
+        values = np.asarray(
+            checks.call_user("moments", self._function, self.names, params, *arguments, exog)
+        )
+        if values.shape != (self.nobs, len(tau)):
+            raise ValueError(
+                f"moments(params, tau, endog, exog) must return shape (n, len(tau)) = "
+                f"{(self.nobs, len(tau))}; it returned {values.shape}."
+            )
+        return values
+
+    def residuals(self, params: Array) -> Array:
+        values = self.evaluate(params, self.nodes.points)
+        if self._complex:
+            return real_features(values, self.nodes.weights)
+        if np.iscomplexobj(values):
+            raise ValueError(
+                "moments returned real values at the start and complex ones at "
+                f"{checks.format_params(self.names, params)}. Return one type throughout."
+            )
+        return values * np.sqrt(self.nodes.weights)
+
+    def index_path(self, count: int) -> tuple[Array, Array]:
+        points = self.nodes.points
+        if self.index_dimension > 1:
+            return np.arange(len(points)), points
+        tau = np.linspace(points.min(), points.max(), count)
+        return tau, tau[:, None]
+
+    def refined(self) -> Moments:
+        measure = self.measure._doubled(self.index_dimension)
+        return ContinuumMoments(self._function, self._data, self.parameters, self._start, measure)

@@ -1,0 +1,59 @@
+"""Moments in the frequency domain: a residual with mean zero and a flat spectrum."""
+
+import numpy as np
+
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.moments.base import Moments
+from sm_cgmm.moments.equations.conditional import EquationMoments
+from sm_cgmm.moments.equations.residuals import Equations
+
+
+class SpectralMoments(EquationMoments):
+    """h_t(τ) = u_t (1 + √2 Σ_j u_{t−j} sin(jτ)/j), for τ uniform on [0, π].
+
+    The sum is, up to a factor, row t's share of the gap between the cumulative
+    periodogram and a straight line. The sines are orthogonal, so the features are u_t and
+    u_t u_{t−j}/j with no quadrature; the mean u_t counts as a moment of its own. The
+    residuals are scaled to unit variance at the first step.
+    """
+
+    time_series = True
+    index_dimension = 1
+
+    def __init__(self, equations: Equations, maxlag: int, positions: Array) -> None:
+        super().__init__(equations)
+        self._places = positions - positions[0]
+        self._lags = np.arange(1, min(maxlag, max(self.nobs // 4, 1)) + 1)
+        self.width = self.count * (1 + len(self._lags))
+        self.check_size("Lower bases.Spectral(maxlag=...).")
+
+    def describe(self) -> list[tuple[str, str]]:
+        return [("Basis", f"spectral, {len(self._lags)} lags")]
+
+    def default_alpha(self, operator: str, rows: float) -> float:
+        return 1e-3 * (1000 / rows) ** 0.5
+
+    def _products(self, params: Array) -> Array:
+        """Shape (nobs, 1 + lags, equations)."""
+        errors = self.mixed(params)
+        reach = len(self._lags)
+        padded = np.zeros((self._places[-1] + 1 + reach, self.count))
+        padded[self._places + reach] = errors
+        past = padded[self._places[:, None] + reach - self._lags] / self._lags[:, None]
+        return errors[:, None] * np.concatenate([np.ones_like(past[:, :1]), past], axis=1)
+
+    def residuals(self, params: Array) -> Array:
+        return self._products(params).reshape(self.nobs, -1)
+
+    def recalibrated(self, params: Array) -> Moments | None:
+        self.refuse_exact_fit(params)
+        return self.whitened(params)
+
+    def evaluate(self, params: Array, tau: Array) -> Array:
+        sines = np.sqrt(2) * np.sin(tau * self._lags)
+        values = np.einsum("kj,tje->tke", sines, self._products(params)[:, 1:])
+        return values[:, :, 0] if self.count == 1 else values
+
+    def index_path(self, count: int) -> tuple[Array, Array]:
+        tau = np.linspace(0, np.pi, count + 2)[1:-1]
+        return tau, tau[:, None]

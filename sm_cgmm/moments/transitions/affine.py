@@ -1,0 +1,96 @@
+"""The double-index moments of an affine process, with their derivatives in closed form."""
+
+from functools import cached_property
+
+import numpy as np
+
+from sm_cgmm.core.arrays import Array, row_blocks
+from sm_cgmm.core.continuum import fourier
+from sm_cgmm.core.search.space import Space
+from sm_cgmm.families.process import AffineProcess
+from sm_cgmm.moments.transitions.affine_rows import Interpolation, Rows
+from sm_cgmm.moments.transitions.markov import MarkovMoments
+
+
+class AffineMoments(MarkovMoments):
+    """log ψ = A + B'state, so A and B are needed once for each group and not for each row."""
+
+    family: AffineProcess
+    _latest: tuple[bytes, tuple[Array, Rows, Array]] | None = None
+    _shared: tuple[tuple[bytes, bytes, float], tuple[Array, Array]] | None = None
+
+    @cached_property
+    def _origin(self) -> Array:
+        return self.data.state.mean(axis=0)
+
+    @property
+    def _rows(self) -> Rows:
+        state = self.data.state - self._origin
+        return Rows(state, self.frequencies.group, self._centre_phase, self.instruments)
+
+    @cached_property
+    def _interpolation(self) -> Interpolation | None:
+        return None if self._single_index else Interpolation.of(self._rows, self.frequencies)
+
+    def _exponents(self, params: Array) -> Array:
+        """A at the average state, then B: shape (1 + p, groups, k)."""
+        tau = self.frequencies.by_group(self.nodes.points)
+        constant, slope = self.family._exponent(tau, params, self.frequencies.group_dt[:, None])
+        return np.concatenate([[constant + slope @ self._origin], np.moveaxis(slope, -1, 0)])
+
+    def _parts(self, terms: Array, source: Rows) -> Array:
+        """Real and imaginary parts of the centred ψ, shape (rows, 2k)."""
+        parts = np.empty((len(source.state), self._waves.shape[1]))
+        real, imaginary = terms.real.copy(), terms.imag.copy()
+        for rows in row_blocks(len(parts), 8 * parts.shape[1]):
+            phase = source.affine(imaginary, rows) - source.phase[rows]
+            parts[rows] = fourier.polar(np.exp(source.affine(real, rows)), phase)
+        return self.turned(parts)
+
+    def conditional_mean(self, params: Array) -> Array:
+        return self._parts(self._exponents(params), self._rows)
+
+    def _evaluated(self, params: Array) -> tuple[Array, Rows, Array]:
+        """The exponents, the fewest rows that give exact averages, and ψ on those."""
+        # The derivative is nearly always wanted where the mean was last taken.
+        key, latest = params.tobytes(), self._latest
+        if latest is None or latest[0] != key:
+            terms, few = self._exponents(params), self._interpolation
+            source = few.rows if few is not None and few.is_exact(terms) else self._rows
+            self._latest = latest = key, (terms, source, self._parts(terms, source))
+        return latest[1]
+
+    def mean(self, params: Array) -> Array:
+        _, source, parts = self._evaluated(params)
+        return self._empirical - self.averaged(parts, source.instruments)
+
+    def jacobian(self, space: Space, point: Array, mean: Array | None = None) -> Array:
+        terms, source, parts = self._evaluated(space.params(point))
+        step = self.step if self.family._closed_form else 1e-6
+        here = None if mean is None else terms
+        changes = []
+        for first, second, size in space.differences(
+            point, step ** (2 / 3) if here is None else step, here is None
+        ):
+            below = self._exponents(space.params(first)) if here is None else here
+            change = self._exponents(space.params(second)) - below
+            # A logarithm taken numerically may cross its branch cut between the two.
+            change[0].imag -= 2 * np.pi * np.rint(change[0].imag / (2 * np.pi))
+            changes.append(change / size)
+        count = len(self.nodes.weights)
+        totals = np.zeros((len(changes), self.instruments.shape[1], count), dtype=complex)
+        for rows in row_blocks(len(parts), 16 * count):
+            values = parts[rows, :count] + 1j * parts[rows, count:]
+            for total, change in zip(totals, changes):
+                moved = source.affine(change, rows) * values
+                total += (source.instruments[rows].T @ moved.view(float)).view(complex)
+        products = np.concatenate([totals.real, totals.imag], axis=-1) @ self.projection
+        return -self.selected(products).T / self.nobs
+
+    def row_cf(self, params: Array, tau: Array, row: int) -> Array:
+        # Rows on one scale share their frequencies, which saves solving the equations again.
+        key, shared = (params.tobytes(), tau.tobytes(), self.data.dt[row]), self._shared
+        if shared is None or shared[0] != key:
+            self._shared = shared = key, self.family._exponent(tau, params, key[2])
+        constant, slope = shared[1]
+        return np.exp(constant + slope @ self.data.state[row])

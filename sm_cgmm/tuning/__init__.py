@@ -1,0 +1,1 @@
+"""Every rule that chooses from the data, each constant beside its reason."""
