@@ -8,7 +8,10 @@ from pathlib import Path
 
 import sm_cgmm as cg
 
-LAYERS = "core families moments tuning estimation inference diagnostics inputs reporting storage estimators".split()
+LAYERS = (
+    "core families moments tuning estimation inference diagnostics inputs reporting storage "
+    "estimators"
+).split()
 PACKAGE = Path(cg.__file__).parent
 
 

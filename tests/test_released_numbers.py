@@ -7,9 +7,9 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from released_fits import CASES, DATA, FITS, fit_numbers, method_numbers
 
 import sm_cgmm as cg
+from tests.released_fits import CASES, DATA, FITS, fit_numbers, method_numbers
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 EXPECTED = json.loads((DATA / "release_0_1.json").read_text())

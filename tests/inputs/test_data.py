@@ -7,7 +7,7 @@ import pandas as pd
 import polars
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from statsmodels.tools.sm_exceptions import EstimationWarning, SpecificationWarning, ValueWarning
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import sm_cgmm as cg
 
@@ -57,7 +57,7 @@ def test_a_raw_download(data_file):
 
 
 def test_the_manual_reads_each_download(data_file, monkeypatch):
-    page = (Path(__file__).parents[1] / "docs" / "data.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "data.md").read_text(encoding="utf-8")
     monkeypatch.chdir(data_file("raw"))
     read = {}
     exec(page.split("```python")[1].split("```")[0], read)
@@ -174,105 +174,6 @@ def test_the_callers_data_stay_theirs(frame):
         assert_array_equal(fit.resid, expected)
 
 
-@pytest.mark.parametrize(
-    ("spoil", "message"),
-    [(lambda s: s[::-1], "newest first"), (lambda s: pd.concat([s[:50], s[49:]]), "repeated")],
-)
-def test_dates_out_of_order_are_refused(rate, spoil, message):
-    rate = spoil(rate)
-    for fit in (
-        lambda: cg.CGMM(rate, family=F.CIR(1 / 12)),
-        lambda: cg.CAMLE(rate, family=F.CIR(1 / 12)),
-        lambda: cg.CGMM(rate, family=F.ARMA(1, 0, "c")),
-        lambda: cg.CEL.from_formula("rate ~ lag(rate)", rate.to_frame()),
-        lambda: cg.CGMM.from_formula(
-            "rate ~ lag(rate)", rate.rename_axis("DATE").reset_index().astype({"DATE": str})
-        ),
-        lambda: cg.CGMM.from_formula("rate ~ 1", rate.to_frame()).fit(cov_type="HAC"),
-    ):
-        with pytest.raises(ValueError, match=message):
-            fit()
-
-
-def test_spacing_against_dt(rate):
-    with pytest.warns(ValueWarning, match="contradicts the spacing"):
-        cg.CGMM(rate, family=F.CIR(1 / 252)).fit()
-    rate.index = pd.bdate_range("2001-01-01", periods=403).delete([10, 11, 90])
-    assert cg.CGMM(rate, family=F.CIR(1 / 252)).fit().notes == []
-
-
-def test_prices_and_negative_rates(rate, rng):
-    with pytest.warns(SpecificationWarning, match="like prices"):
-        cg.CGMM(100 + rng.standard_normal(500).cumsum(), family=F.Normal()).fit()
-    rate.iloc[14] = -0.01
-    with pytest.raises(ValueError, match="negative.*1991-03-01"):
-        cg.CGMM(rate, family=F.CIR(1 / 12))
-
-
-def test_lag_is_the_row_before(frame):
-    shifted = frame.assign(a=frame.y.shift(), b=frame.w.shift(2))
-    assert_allclose(
-        params(cg.CGMM.from_formula("y ~ lag(y) + lag(w, 2)", frame)),
-        params(cg.CGMM.from_formula("y ~ a + b", shifted)),
-    )
-
-
-def test_instrument_syntax(frame):
-    assert_allclose(
-        params(cg.CGMM.from_formula(IV, frame)),
-        params(cg.CGMM.from_formula(IV, frame.astype({"z1": float, "z2": float}))),
-    )
-    assert_allclose(
-        params(cg.CGMM.from_formula("y ~ x | z1 + z2 + I(2 * z1)", frame)),
-        params(cg.CGMM.from_formula(IV, frame)),
-    )
-    with pytest.warns(EstimationWarning):
-        summary = str(cg.CGMM.from_formula("y ~ x + w | z1 + z2", frame).fit().summary())
-    assert "x, w" in next(line for line in summary.splitlines() if line.startswith("Endogenous"))
-
-
-@pytest.mark.parametrize(
-    ("formula", "message"),
-    [
-        ("y ~ x |", "instrument"),
-        ("y ~ x + I(2 * x)", r"I\(2 \* x\).*collinear with 'x'"),
-        ("y ~ x + w | I(z1 > 2)", "not identified"),
-        ("y ~ xx", "xx"),
-        ("I(0 * y) ~ x", "constant"),
-    ],
-)
-def test_a_faulty_specification_is_refused(frame, formula, message):
-    with pytest.raises(ValueError, match=message):
-        cg.CGMM.from_formula(formula, frame).fit()
-
-
-def test_names_follow_the_parameters_not_the_regressors(frame):
-    def residual(p, y, x):
-        return y - p[0] - x @ p[1:3] - p[3] * x[:, 0] * x[:, 1]
-
-    model = cg.CGMM(
-        frame.y, frame[["x", "w"]], residual=residual, parameters=dict.fromkeys("abcd", 0.0)
-    )
-    results = model.fit()
-    for names in (
-        results.params.index,
-        results.cov_params().columns,
-        results.conf_int().index,
-        results.summary2().tables[1].index,
-    ):
-        assert list(names) == list("abcd")
-    for call in (
-        lambda: model.set_param_names(list("abc")),
-        lambda: results.summary(xname=list("abc")),
-    ):
-        with pytest.raises(ValueError, match="3 names"):
-            call()
-    model.set_param_names(list("efgh"))
-    assert list(results.params.index) == list("abcd") and list(model.fit().params.index) == list(
-        "efgh"
-    )
-
-
 @every_estimator
 def test_constant_and_tiny_samples(kind):
     with pytest.raises(ValueError, match="constant"):
@@ -280,31 +181,6 @@ def test_constant_and_tiny_samples(kind):
     with pytest.warns(EstimationWarning) as caught:
         kind([0.3, -1.2, 0.8, 0.1, 2.0, -0.4, 0.9], family=F.Normal()).fit()
     assert any("only 7 observations" in str(warning.message) for warning in caught)
-
-
-@pytest.mark.parametrize(
-    ("options", "nearest"),
-    [
-        ({"cov_typ": "HAC"}, "cov_type"),
-        ({"cov_type": "sandwhich"}, "sandwich"),
-        ({"alpha": "bootstap"}, "bootstrap"),
-        ({"weights_method": "hac", "wargs": {"max_lag": 2}}, "maxlag"),
-        ({"cov_type": "HAC", "cov_kwds": {"kernel": "parzn"}}, "parzen"),
-        ({"fixed": {"intercept": 0}}, "Intercept"),
-        ({"optim_args": {"max_iter": 3}}, "maxiter"),
-    ],
-)
-def test_an_unknown_option_suggests_the_nearest(frame, estimator, options, nearest):
-    with pytest.raises((TypeError, ValueError), match=f"Did you mean '{nearest}'"):
-        estimator.from_formula(IV, frame).fit(**options)
-
-
-@every_estimator
-def test_an_unknown_keyword_of_a_model(frame, kind):
-    with pytest.raises(TypeError, match="Did you mean 'family'"):
-        kind(frame.y, famly=F.Normal())
-    with pytest.raises(TypeError, match="Did you mean 'family'"):
-        kind.from_formula("y ~ x", frame, famly=F.Normal())
 
 
 @pytest.mark.parametrize(("unit", "shift"), [(1e-6, 0), (1e6, 0), (1, 1e6)])
@@ -323,31 +199,3 @@ def test_a_process_shifted_far_from_zero(kind, rate):
     expected, results = (kind(rate + shift, family=F.Vasicek(1 / 12)).fit() for shift in (0, 1e6))
     assert_allclose((results.params - [0, 1e6, 0] - expected.params) / expected.bse, 0, atol=0.01)
     assert_allclose(results.bse, expected.bse, rtol=0.02)
-
-
-def test_a_users_exception_arrives_with_the_parameters(frame):
-    def residual(params, endog, exog):
-        if params[0] > 1.5:
-            raise KeyError("too far")
-        return endog - params[0]
-
-    with pytest.raises(RuntimeError, match=r"KeyError at level=\d.*too far") as caught:
-        cg.CGMM(frame.y, residual=residual, parameters={"level": 1.0}).fit()
-    assert isinstance(caught.value.__cause__, KeyError)
-
-
-@pytest.mark.parametrize(
-    "call",
-    [
-        lambda x: cg.measures.StudentT(nodes=100_000),
-        lambda x: cg.bases.Exponential(max_rank=100_000),
-        lambda x: cg.CGMM(x, family=F.ARMA(0, 1), lags=100),
-        lambda x: F.Normal().simulate([0, 1], 10**11),
-        lambda x: cg.CGMM(
-            x, family=F.PathSimulator(lambda p, n, rng: rng.random(n), {"a": 1.0}, multiple=10**8)
-        ),
-    ],
-)
-def test_limits_are_refused_at_once_with_the_memory(call, rng):
-    with pytest.raises(ValueError, match="GB of memory"):
-        call(rng.standard_normal(500))

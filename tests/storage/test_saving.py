@@ -17,7 +17,7 @@ import sm_cgmm as cg
 from sm_cgmm.estimators import saving
 
 FORMULA = "y ~ np.log(p) + C(g) + [x ~ z1 + z2]"
-RELEASED = sorted(Path(__file__).parent.glob("data/format_*/*.pickle"))
+RELEASED = sorted(Path(__file__).parents[1].glob("data/format_*/*.pickle"))
 
 
 def test_a_new_process_loads_and_predicts(frame, estimator, tmp_path):

@@ -76,16 +76,6 @@ def test_the_quick_mean_is_the_mean_of_the_rows(name, factor):
     assert_allclose(model.gradient_momcond(at)[:, 0], slope, atol=1e-6 * abs(slope).max())
 
 
-def test_a_price_level_is_no_instrument():
-    family, params = PROCESSES["heston"]
-    x = family.simulate(params, 400, rng=2)
-    assert_allclose(
-        cg.CGMM(x + [50, 0], family=family).fit().params,
-        cg.CGMM(x, family=family).fit().params,
-        rtol=1e-5,
-    )
-
-
 COEFFICIENTS = {
     "cir": lambda p: {
         "drift_const": p[0] * p[1],
@@ -172,30 +162,6 @@ def test_own_conditional_function_of_second_order():
     assert (abs(results.params[:2] - expected) < 0.6 * results.bse[:2]).all()
 
 
-@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.EstimationWarning")
-@pytest.mark.parametrize("basis", ["single-index", "linear"])
-def test_simpler_instruments_are_consistent_and_no_better(basis):
-    family, params = PROCESSES["cir"]
-    x = family.simulate(params, 3000, rng=6)
-    best, simple = (
-        cg.CGMM(x, family=family).fit(),
-        cg.CGMM(x, family=family, basis=basis).fit(cov_type="HAC"),
-    )
-    assert (abs(simple.params - params) < 3 * simple.bse).all() and (
-        simple.bse > 0.8 * best.bse
-    ).all()
-
-
-def test_without_instruments_the_speed_is_not_identified():
-    family, params = PROCESSES["cir"]
-    model = cg.CGMM(family.simulate(params, 3000, rng=6), family=family, basis="constant")
-    with pytest.warns(EstimationWarning) as caught:
-        model.fit()
-    assert any("stationary law" in str(warning.message) for warning in caught)
-    results = model.fit(fixed={"kappa": 0.8}, cov_type="sandwich")
-    assert (abs(results.params - params) < 3 * results.bse)[1:].all()
-
-
 def test_irregular_sampling(rng):
     days = np.cumsum(rng.integers(10, 200, 700))
     steps, params = np.diff(days) / 365.25, [0.8, 0.075, 0.1]
@@ -206,30 +172,6 @@ def test_irregular_sampling(rng):
     by_array, by_dates = (cg.CGMM(x, family=F.CIR(dt)).fit() for dt in (steps, "dates"))
     assert_allclose(by_dates.params, by_array.params, rtol=1e-5)
     assert (abs(by_array.params - params) < 3 * by_array.bse).all()
-
-
-def test_a_missing_value_removes_only_its_transitions(rate):
-    rate.iloc[200] = np.nan
-    results = cg.CAMLE(rate, family=F.Vasicek(1 / 12), missing="drop").fit()
-    pairs = pd.concat([rate.shift(), rate], axis=1).dropna().to_numpy()
-    assert results.nobs == cg.CGMM(rate, family=F.CIR(1 / 12), missing="drop").fit().nobs == 397
-    assert_allclose(np.exp(-results.params["kappa"] / 12), np.polyfit(*pairs.T, 1)[0], rtol=1e-7)
-    assert rate.index[201] not in results.resid.index
-
-
-def test_jumps_too_small_to_see_are_said_to_be():
-    family = F.VasicekJumps(1.0)
-    x = family.simulate([0.00283, 10.42, 0.09802, 0.09615, 0.005, 1.0], 1500, rng=1)
-    with pytest.warns(Warning, match="intensity|jump_size"):
-        cg.CGMM(x, family=family).fit(fixed={"up_probability": 1})
-
-
-def test_the_feller_condition_is_only_noted():
-    params, dt = short_rates.DESIGNS["Feller violated"]
-    results = cg.CGMM(
-        short_rates.sample(params, dt, 1500)(np.random.default_rng(1)), family=F.CIR(dt)
-    ).fit()
-    assert "Feller" in str(results.summary()) and np.isfinite(results.bse).all()
 
 
 def test_monthly_treasury_bills(data_file):

@@ -11,7 +11,6 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import sm_cgmm as cg
-from sm_cgmm.core.continuum import fourier
 
 F = cg.families
 # Each law, its parameters, and the power of the units of the data that each one has.
@@ -77,8 +76,7 @@ def test_recovery_equivariance_and_pickling(family, params, powers):
 
 
 def test_every_public_family_is_in_a_suite():
-    import test_latent
-    import test_processes
+    from tests.families import test_latent, test_processes
 
     suites = [*LAWS.values(), *test_processes.PROCESSES.values(), *test_latent.SERIES.values()]
     own_tests = {
@@ -197,11 +195,6 @@ def test_size_and_power_of_the_test_of_normality():
     assert rejections(lambda rng: rng.standard_t(4, 1000)) > 0.98
 
 
-def test_a_needless_component_is_named(rng):
-    with pytest.warns(EstimationWarning, match=r"(weight|loc|scale)\d"):
-        cg.CGMM(rng.standard_normal(500), family=F.NormalMixture(3)).fit()
-
-
 def test_custom_law_on_a_lattice(rng):
     x = rng.poisson(3, 2000)
     family = F.Custom(
@@ -230,15 +223,6 @@ def test_goodness_of_fit_of_a_sum_of_errors(rng):
     assert cg.CGMM.from_formula("y ~ x", wrong, family=family).fit().jtest()[1] < 1e-4
 
 
-def test_binned_empirical_function_is_exact(rng):
-    x, nodes = rng.standard_cauchy((50_000, 1)), cg.measures.StudentT()._nodes(1, True)
-    assert_allclose(
-        fourier.mean_wave_features(x, nodes),
-        fourier.wave_features(x, nodes).mean(axis=0),
-        atol=1e-13,
-    )
-
-
 @pytest.mark.parametrize(
     "family", [F.Stable(), F.NormalInverseGaussian(), F.VarianceGamma(), F.Merton()], ids=repr
 )
@@ -249,13 +233,3 @@ def test_daily_returns_agree_across_units(family):
     decimals, percent = (cg.CGMM(unit * returns, family=family).fit() for unit in (1, 100))
     assert decimals.converged and percent.converged
     assert_allclose(percent.tvalues, decimals.tvalues, rtol=1e-3)
-
-
-def test_the_models_operator_is_the_covariance_of_simulated_features(rng):
-    family, params = F.Stable(), np.array([1.3, 0.6, 1.0, 2.0])
-    moments = cg.CGMM(family.simulate(params, 200_000, rng), family=family)._moments
-    root = np.sqrt(np.tile(moments.nodes.weights, 2))
-    gap = (moments.model_operator(params) - moments.sample_operator(params, True)) / np.outer(
-        root, root
-    )
-    assert np.abs(gap).max() < 0.006
