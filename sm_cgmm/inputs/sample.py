@@ -18,6 +18,12 @@ class Sample:
 
     `index` labels all the rows that the user passed, and `calendar` is whatever may hold
     their dates. `labelled` says whether results should be pandas objects.
+
+    A formula gives `roles`, a dict of column numbers for each column of `endog`.
+    "instruments" are the columns of the conditioning block (`instrument`, or else `exog`)
+    that the equation conditions on, and "excluded" those of them that share no variable
+    with its exogenous regressors. "endogenous" are the columns of `exog` that it uses and
+    does not condition on.
     """
 
     endog: Block
@@ -28,6 +34,7 @@ class Sample:
     calendar: pd.Index
     labelled: bool
     uses_lags: bool = False
+    roles: list[dict[str, list[int]]] | None = None
 
     def __post_init__(self) -> None:
         for block in (self.endog, self.exog, self.instrument):

@@ -15,6 +15,8 @@ from sm_cgmm.inputs.formulas.expressions import Expressions, evaluate_columns
 from sm_cgmm.inputs.formulas.syntax import Parts, split_formula
 from sm_cgmm.inputs.formulas.variables import Variables
 
+Text = str | Sequence[str] | Mapping[str, str]
+
 
 @dataclass
 class Formula:
@@ -25,7 +27,7 @@ class Formula:
     and the `codes` of the columns that they use.
     """
 
-    text: str | list[str]
+    text: str | list[str] | dict[str, str]
     namespace: dict[str, Any]
     designs: list[patsy.DesignInfo] = field(default_factory=list)
     layout: list[list[int]] = field(default_factory=list)
@@ -37,6 +39,11 @@ class Formula:
     @property
     def residual(self) -> Expressions | None:
         return Expressions(self.sides, self.parameters, self.namespace) if self.sides else None
+
+    def columns_in(self, *sides: str | None) -> list[int]:
+        """The numbers of the `codes` that these rewritten sides use."""
+        text = " ".join(side or "" for side in sides)
+        return [j for j in range(len(self.codes)) if f"_exog[:, {j}]" in text]
 
     def regressors(self, data: Any) -> tuple[Array, Array, pd.Index]:
         """The regressors for the complete rows of new data, those rows, and all labels."""
@@ -56,9 +63,8 @@ class Formula:
         if self.designs:
             blocks = [build_design(design, values, len(rows)) for design in self.designs]
             return np.hstack([block.values for block in blocks]), rows, frame.index
-        right = "".join(right for _, right in self.sides)
-        needed = [f"_exog[:, {j}]" in right for j in range(len(self.codes))]
-        codes = [code if used else "0" for code, used in zip(self.codes, needed)]
+        needed = self.columns_in(*(right for _, right in self.sides))
+        codes = [code if j in needed else "0" for j, code in enumerate(self.codes)]
         return (evaluate_columns(codes, variables, values, len(rows)).values, rows, frame.index)
 
 
@@ -69,9 +75,17 @@ def _listed(data: Any) -> Any:
     return data
 
 
-def split_equations(text: str | Sequence[str]) -> list[Parts]:
-    if not isinstance(text, list | tuple):
+def split_equations(text: Text) -> list[Parts]:
+    if not isinstance(text, list | tuple | Mapping):
         return [split_formula(text)]  # type: ignore[arg-type]
     if not text:
-        raise ValueError("The list of formulas is empty. Give one for each equation.")
+        raise ValueError("The system of formulas is empty. Give one for each equation.")
+    if isinstance(text, Mapping):
+        for name in text:
+            if not isinstance(name, str) or not name.strip():
+                raise ValueError(
+                    f"An equation is named {name!r}. Name each with a word, as in "
+                    "{'demand': 'q ~ p | z', 'supply': 'q ~ p | w'}."
+                )
+        text = list(text.values())
     return [split_formula(equation) for equation in text]

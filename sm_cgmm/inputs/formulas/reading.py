@@ -13,7 +13,8 @@ from sm_cgmm.inputs.columns import Block
 from sm_cgmm.inputs.dates import calendar_of
 from sm_cgmm.inputs.formulas.design import build_design, learn_design, parse_terms
 from sm_cgmm.inputs.formulas.expressions import ColumnExtractor, evaluate_columns
-from sm_cgmm.inputs.formulas.formula import Formula, split_equations
+from sm_cgmm.inputs.formulas.formula import Formula, Text, split_equations
+from sm_cgmm.inputs.formulas.roles import Columns, Factors, is_listed, joined, numbered, role, union
 from sm_cgmm.inputs.formulas.variables import Variables, parse
 from sm_cgmm.inputs.sample import (
     Sample,
@@ -24,64 +25,100 @@ from sm_cgmm.inputs.sample import (
 )
 
 
-def _joined(blocks: Sequence[Block]) -> Block:
-    names = [name for block in blocks for name in block.names]
-    return Block(np.hstack([block.values for block in blocks]), names)
-
-
 class _Reader:
-    """Reads formulas in two passes: first the variables, then the complete rows."""
+    """Reads formulas in two passes: first the variables, then the complete rows.
+
+    A subclass finds the variables and then sets `endog`, `exog`, the `equations` (for each
+    response, its formula and the columns of `exog` that it uses) and each formula's `own`
+    conditioning set, which holds when it lists no instruments.
+    """
+
+    endog: Block
+    exog: Columns
+    equations: list[tuple[int, list[int]]]
+    own: list[Columns]
 
     def __init__(
-        self,
-        text: str | Sequence[str],
-        frame: pd.DataFrame,
-        caller: Mapping[str, Any],
-        parameters: Sequence[str],
+        self, text: Text, frame: pd.DataFrame, caller: Mapping[str, Any], parameters: Sequence[str]
     ) -> None:
         self.parts = split_equations(text)
         self.variables = Variables(frame, caller, parameters)
-        self.formula = Formula(
-            text if isinstance(text, str) else list(text),
-            self.variables.namespace,
-            parameters=list(parameters),
-        )
-        self.instrument_terms = self._instrument_terms()
+        kept = text if isinstance(text, str) else dict(text) if hasattr(text, "keys") else [*text]  # type: ignore[arg-type]
+        self.formula = Formula(kept, self.variables.namespace, parameters=list(parameters))
+        self.instruments = [self._instrument_terms(p.instruments) for p in self.parts]
+        given = [terms for terms in self.instruments if terms is not None]
+        #: Whether all the equations have one conditioning set.
+        self.shared = all(set(terms) == set(given[0]) for terms in given)
+        if isinstance(kept, dict) and len(self.parts) > max(len(given), 1):
+            self.shared = False
+        if self.shared and given:
+            self.instruments = [given[0]] * len(self.parts)
 
-    def _instrument_terms(self) -> list[patsy.Term] | None:
-        given = [p.instruments for p in self.parts if p.instruments is not None]
-        lists = [parse_terms(text, self.variables) for text in given]
-        if any(set(terms) != set(lists[0]) for terms in lists):
-            raise ValueError(
-                f"The equations list different instruments: {given}. They all condition on "
-                "the same variables, so list them once."
-            )
-        if lists and not lists[0]:
-            raise ValueError(f"The instrument part {given[0]!r} of the formula is empty.")
-        for term in lists[0] if lists else []:
-            for factor in term.factors:
-                if _names_in(factor.label) & set(self.formula.parameters):
-                    raise ValueError(f"The instrument {factor.label!r} has a parameter in it.")
-        return lists[0] if lists else None
+    def _instrument_terms(self, text: str | None) -> list[patsy.Term] | None:
+        if text is None:
+            return None
+        terms = parse_terms(text, self.variables)
+        if not terms:
+            raise ValueError(f"The instrument part {text!r} of the formula is empty.")
+        for factor in (factor for term in terms for factor in term.factors):
+            if _names_in(factor.label) & set(self.formula.parameters):
+                raise ValueError(f"The instrument {factor.label!r} has a parameter in it.")
+        return terms
 
-    def design(self, terms: list[patsy.Term]) -> tuple[patsy.DesignInfo, Block]:
+    def design(self, terms: list[patsy.Term]) -> tuple[patsy.DesignInfo, Columns]:
         info = learn_design(terms, self.values, self.variables.namespace)
-        return info, build_design(info, self.values, self.count)
+        factors = [
+            _factors(term)
+            for term, span in info.term_slices.items()
+            for _ in range(span.stop - span.start)
+        ]
+        return info, Columns(build_design(info, self.values, self.count), factors)
 
     def keep(self, rows: Array) -> None:
         self.values, self.count = self.variables.on_rows(rows), len(rows)
 
-    def is_exogenous(self, codes: Sequence[str]) -> bool:
-        """Whether these expressions are functions of the instruments as listed."""
-        if self.instrument_terms is None:
-            return True
-        listed = {t.factors[0].code for t in self.instrument_terms if len(t.factors) == 1}
-        plain = {self.variables.labels[code] for code in listed if code in self.variables.labels}
-        return all(
-            code in listed
-            or {self.variables.labels[v] for v in self.variables.used_by(code)} <= plain
-            for code in codes
-        )
+    def is_exogenous(self, factors: Factors, place: int) -> bool:
+        """Whether a regressor of this formula is a function of its instruments as listed."""
+        terms = self.instruments[place]
+        return terms is None or is_listed(factors, [*map(_factors, terms)], self.variables)
+
+    def right_sides(self) -> Columns:
+        """What the equations condition on together when none lists instruments."""
+        return self.exog
+
+    def names_clash(self) -> bool:
+        return False
+
+    def conditioning(self) -> tuple[Block | None, list[dict[str, list[int]]]]:
+        """The instruments of the sample, None if they are its regressors, and the roles."""
+        if self.shared:
+            terms = self.instruments[0]
+            common = self.right_sides() if terms is None else self.design(terms)[1]
+            block = None if common is self.exog else common.block
+            sets = [common] * len(self.parts)
+            places = [list(range(len(common.factors)))] * len(self.parts)
+        else:
+            sets = [
+                own if terms is None else self.design(terms)[1]
+                for own, terms in zip(self.own, self.instruments)
+            ]
+            block, places = union(sets)
+        return block, [
+            role(self.exog, used, sets[place], places[place], self.variables)
+            for place, used in self.equations
+        ]
+
+    def named_responses(self) -> Block:
+        names, text = self.endog.names, self.formula.text
+        if isinstance(text, dict):
+            keys, formulas = list(text), [place for place, _ in self.equations]
+            names = [
+                keys[place] if formulas.count(place) == 1 else f"{keys[place]}_{name}"
+                for place, name in zip(formulas, names)
+            ]
+        elif not self.shared or self.names_clash():
+            names = numbered(names)
+        return self.endog._replace(names=names)
 
 
 class _LinearReader(_Reader):
@@ -110,26 +147,27 @@ class _LinearReader(_Reader):
         block = evaluate_columns(codes, self.variables, self.values, self.count)
         return block._replace(names=[term.name() for term in terms])
 
-    def blocks(self) -> tuple[Block, Block, Block | None]:
-        formula = self.formula
-        responses, regressors = [], []
-        equation = column = 0
-        for left, right in zip(self.left, self.right):
-            info, block = self.design(right)
+    def build(self) -> None:
+        formula, first = self.formula, 0
+        self.own, self.equations = [], []
+        for place, (left, right) in enumerate(zip(self.left, self.right)):
+            info, columns = self.design(right)
             formula.designs.append(info)
-            responses.append(self._responses(left))
-            regressors.append(block)
+            self.own.append(columns)
+            used = list(range(first, first + len(columns.factors)))
+            first += len(used)
             for _ in left:
-                formula.layout += [[column + j, equation] for j in range(len(block.names))]
-                equation += 1
-            column += len(block.names)
+                formula.layout += [[j, len(self.equations)] for j in used]
+                self.equations.append((place, used))
             formula.endogenous += [
-                term.name()
-                for term in right
-                if term not in (self.instrument_terms or right)
-                and not self.is_exogenous([factor.code for factor in term.factors])
+                term.name() for term in right if not self.is_exogenous(_factors(term), place)
             ]
-        return _joined(responses), _joined(regressors), None
+        self.endog = self._responses([term for left in self.left for term in left])
+        self.exog = joined(self.own)
+
+    def names_clash(self) -> bool:
+        names = [(self.endog.names[e], self.exog.block.names[j]) for j, e in self.formula.layout]
+        return len(set(names)) < len(names)
 
 
 class _NonlinearReader(_Reader):
@@ -152,17 +190,34 @@ class _NonlinearReader(_Reader):
             self.formula.sides.append([None if free else extractor.extract(parts.left), right])
         self.formula.codes = extractor.codes
 
-    def blocks(self) -> tuple[Block, Block, Block | None]:
-        codes = self.formula.codes
+    def _with_constant(self, places: Sequence[int]) -> Columns:
+        constant = Columns(Block(np.ones((self.count, 1)), ["Intercept"]), [frozenset()])
+        return joined([constant, self.exog.take(places)])
+
+    def right_sides(self) -> Columns:
+        return self._with_constant(range(self.on_right))
+
+    def build(self) -> None:
+        formula, codes = self.formula, self.formula.codes
         endog = evaluate_columns(self.responses, self.variables, self.values, self.count)
+        self.endog = endog._replace(names=[parts.left for parts in self.parts])
         exog = evaluate_columns(codes, self.variables, self.values, self.count)
-        self.formula.endogenous = [
-            name for name, code in zip(exog.names, codes) if not self.is_exogenous([code])
+        self.exog = Columns(exog, [frozenset([code]) for code in codes])
+        self.equations = [
+            (place, formula.columns_in(*sides)) for place, sides in enumerate(formula.sides)
         ]
-        right = Block(exog.values[:, : self.on_right], exog.names[: self.on_right])
-        constant = Block(np.ones((self.count, 1)), ["Intercept"])
-        names = [parts.left for parts in self.parts]
-        return endog._replace(names=names), exog, _joined([constant, right])
+        self.own = [self._with_constant(formula.columns_in(right)) for _, right in formula.sides]
+        outside = {
+            j
+            for place, used in self.equations
+            for j in used
+            if not self.is_exogenous(self.exog.factors[j], place)
+        }
+        formula.endogenous = [exog.names[j] for j in sorted(outside)]
+
+
+def _factors(term: patsy.Term) -> Factors:
+    return frozenset(factor.code for factor in term.factors)
 
 
 def _names_in(code: str) -> set[str]:
@@ -170,7 +225,7 @@ def _names_in(code: str) -> set[str]:
 
 
 def read_formula(
-    text: str | Sequence[str],
+    text: Text,
     frame: pd.DataFrame,
     caller: Mapping[str, Any],
     parameters: Sequence[str],
@@ -197,14 +252,14 @@ def read_formula(
             "values. Use more data or shorter lags."
         )
     reader.keep(kept)
-    endog, exog, instrument = reader.blocks()
-    if reader.instrument_terms is not None:
-        instrument = reader.design(reader.instrument_terms)[1]
-    for block in (endog, exog, instrument):
-        if block is not None:
-            refuse_non_finite(block, kept, calendar)
-    index = frame.index.copy()
-    sample = Sample(endog, exog, instrument, kept, index, calendar, True, bool(variables.lags))
+    reader.build()
+    for block in (reader.endog, reader.exog.block):
+        refuse_non_finite(block, kept, calendar)
+    instrument, roles = reader.conditioning()
+    if instrument is not None:
+        refuse_non_finite(instrument, kept, calendar)
+    blocks = reader.named_responses(), reader.exog.block, instrument
+    sample = Sample(*blocks, kept, frame.index.copy(), calendar, True, bool(variables.lags), roles)
     return sample, reader.formula
 
 

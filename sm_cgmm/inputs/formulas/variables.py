@@ -52,6 +52,7 @@ class Variables(ast.NodeTransformer):
         self._as_category = False
         self.values: dict[str, pd.Series] = {}
         self.labels: dict[str, str] = {}
+        self._sources: dict[str, set[tuple[str, int]]] = {}
         self.lags: set[str] = set()
         self.namespace: dict[str, Any] = {}
         for name in parameters:
@@ -67,6 +68,10 @@ class Variables(ast.NodeTransformer):
         """The variables in rewritten code."""
         tree = parse(code) if isinstance(code, str) else code
         return {n.id for n in ast.walk(tree) if isinstance(n, ast.Name)} & set(self.values)
+
+    def sources_of(self, code: str) -> set[tuple[str, int]]:
+        """The columns of the data that rewritten code reads, each with its lag."""
+        return set().union(*(self._sources[name] for name in self.used_by(code)))
 
     def _register(self, label: str, values: pd.Series) -> ast.Name:
         # The name depends on the label alone, so it is the same for new data.
@@ -87,7 +92,9 @@ class Variables(ast.NodeTransformer):
                     columns.refuse_non_numbers(column, name)
             else:
                 columns.refuse_non_numbers(column, name)
-        return self._register(name, column)
+        node = self._register(name, column)
+        self._sources[node.id] = {(name, 0)}
+        return node
 
     def _outside(self, name: str) -> None:
         """Take a function, module or constant from the caller, but never data."""
@@ -181,6 +188,7 @@ class Variables(ast.NodeTransformer):
             values = pd.Series(np.where(absent, np.nan, np.where(np.isnan(result), np.inf, result)))
         self.namespace.update(inner.namespace)
         name = self._register(label, values.shift(steps))
+        self._sources[name.id] = {(column, k + steps) for column, k in inner.sources_of(code)}
         self.lags.add(name.id)
         self.lead_in = max(self.lead_in, steps + inner.lead_in)
         return name
