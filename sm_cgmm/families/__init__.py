@@ -1,8 +1,9 @@
 """Distributions and processes known by a characteristic function or a simulator."""
 
 from sm_cgmm.families.custom import Custom, CustomMarkov
-from sm_cgmm.families.latent.hidden_state import Latent, StochasticVolatility
+from sm_cgmm.families.latent.hidden_state import Latent
 from sm_cgmm.families.latent.linear_series import ARMA, MovingAverage
+from sm_cgmm.families.latent.volatility import StochasticVolatility
 from sm_cgmm.families.laws.elliptical import EllipticalStable, MultivariateNormal
 from sm_cgmm.families.laws.gamma import Gamma, Laplace, NormalLaplace, VarianceGamma
 from sm_cgmm.families.laws.jumps import CompoundPoisson, Kou, Merton

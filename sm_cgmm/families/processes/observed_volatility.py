@@ -7,13 +7,17 @@ from scipy import special
 
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import Note
-from sm_cgmm.core.search.parameters import Parameter
+from sm_cgmm.core.search.parameters import Parameter, positive
 from sm_cgmm.core.transforms import cumulants
-from sm_cgmm.families.latent.hidden_state import StochasticVolatility
 from sm_cgmm.families.process import Process, Transitions
 from sm_cgmm.families.processes.mean_reversion import unit_root_notes
 from sm_cgmm.families.processes.regression import Autoregression
 
+LOG_VARIANCE_PARAMETERS = (
+    Parameter("mean"),
+    Parameter("persistence", -1.0, 1.0, True),
+    positive("sigma"),
+)
 _LOG_VARIANCE = Autoregression()
 _HERMITE = special.roots_hermitenorm(3)
 
@@ -39,7 +43,7 @@ class ObservedVolatility(Process):
     α for mean (1 − persistence) and β for the persistence.
     """
 
-    _parameters = *StochasticVolatility._parameters, Parameter("rho", -1.0, 1.0, open=True)
+    _parameters = *LOG_VARIANCE_PARAMETERS, Parameter("rho", -1.0, 1.0, open=True)
     _dimension = 2
     _has_cf = False
 
