@@ -1,6 +1,5 @@
 """A small Monte Carlo runner."""
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array, Seed
 from sm_cgmm.core.notes import warn
+from sm_cgmm.core.silence import silenced, thread_filter
 from sm_cgmm.inference.resampling.parallel import Run, replicate
 
 
@@ -85,14 +85,13 @@ def _replication(
     data = simulate(rng)
     outcomes: list[Array | str] = []
     for estimator in estimators.values():
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+        with silenced():
+            try:
                 outcome = estimator(data)
-        except Exception as error:
-            outcomes.append(f"{type(error).__name__}: {error}")
-        else:
-            outcomes.append(_read(outcome, names))
+            except Exception as error:
+                outcomes.append(f"{type(error).__name__}: {error}")
+            else:
+                outcomes.append(_read(outcome, names))
     return outcomes
 
 
@@ -137,7 +136,7 @@ def monte_carlo(
     estimators : dict
         ``{name: function}``. Each takes a sample and returns fitted results (ours or
         statsmodels'), or estimates, or a tuple ``(estimates, standard errors)`` with an
-        optional third member, the p-value of a test.
+        optional third member, the p-value of a test. Their warnings are not shown.
     truth : dict
         ``{parameter: true value}``. Estimates are matched by name if they have these
         names, and otherwise by position.
@@ -163,7 +162,9 @@ def monte_carlo(
         checks.check_function(f"estimators[{name!r}]", estimator)
     alpha, names = checks.significance_level(alpha), list(truth.keys())
     run = Run.checked(nrep, rng, n_jobs, progress)
-    draws = replicate(partial(_replication, simulate, estimators, names), run, "Monte Carlo")
+    # In place before any worker starts, the filter is in every copy that a worker makes.
+    with thread_filter():
+        draws = replicate(partial(_replication, simulate, estimators, names), run, "Monte Carlo")
     table, params, bse, errors = {}, {}, {}, {}
     for name, outcomes in zip(estimators, zip(*draws)):
         errors[name] = dict(Counter(o for o in outcomes if isinstance(o, str)))

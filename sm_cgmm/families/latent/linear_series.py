@@ -1,6 +1,5 @@
 """Gaussian ARMA processes, and moving averages of errors from any law."""
 
-import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -12,6 +11,7 @@ from sm_cgmm.core import checks, scaling
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import Note
 from sm_cgmm.core.search.parameters import Parameter, positive
+from sm_cgmm.core.silence import silenced
 from sm_cgmm.families.base import Law, check_scalar_law
 from sm_cgmm.families.laws.normal import Normal
 from sm_cgmm.families.processes.regression import Regression
@@ -34,8 +34,7 @@ def _arma_start(series: Array, p: int, q: int) -> tuple[Array, Array]:
 
     ar, ma = np.eye(p + 1)[0], np.eye(q + 1)[0]
     if p + q and len(series) > 40 + 6 * (p + q):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with silenced():
             found = hannan_rissanen(series / series.std(), p, q, unbiased=False)[0]
         ar[1:], ma[1:] = -found.ar_params, found.ma_params
     return _inside_unit_circle(ar), _inside_unit_circle(ma)

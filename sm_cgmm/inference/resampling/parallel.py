@@ -3,6 +3,7 @@
 import contextlib
 import pickle
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from numbers import Integral
@@ -61,12 +62,15 @@ def _batches(task: Task, run: Run) -> Iterator[list[Any]]:
     # Pickled once here, a lambda reaches the workers of every backend.
     shipped = pickled(task)
     calls = [joblib.delayed(_run_batch)(shipped, run, batch) for batch in batches]
-    if joblib.parallel.get_active_backend()[0].supports_return_generator:
-        yield from joblib.Parallel(run.n_jobs, return_as="generator")(calls)
-        return
-    with joblib.Parallel(run.n_jobs) as parallel:
-        for start in range(0, len(calls), 5 * workers):
-            yield from parallel(calls[start : start + 5 * workers])
+    # Workers that are threads share the warning filters. When two overlap in `catch_warnings`,
+    # which pandas and SciPy use, the later one restores the other's temporary filters for good.
+    with warnings.catch_warnings():
+        if joblib.parallel.get_active_backend()[0].supports_return_generator:
+            yield from joblib.Parallel(run.n_jobs, return_as="generator")(calls)
+            return
+        with joblib.Parallel(run.n_jobs) as parallel:
+            for start in range(0, len(calls), 5 * workers):
+                yield from parallel(calls[start : start + 5 * workers])
 
 
 def _progress_bar(run: Run, label: str) -> Any:
