@@ -202,3 +202,32 @@ def test_continuously_updated_criteria(regression, kind):
         criterion, [1.0, 1.0], method="Nelder-Mead", options={"xatol": 1e-8, "fatol": 1e-13}
     )
     assert_allclose(results.params, found.x, atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["cue", "taylor", "gauss-newton"])
+def test_lagrange_multiplier_statistic(regression, kind):
+    """Section 3.1.1 of Chaussé (2007): (n‖λ‖² − p) / √q against the standard normal."""
+    y, exog, z, kernel = regression
+    if kind == "cue":
+        results = cg.CCUE(y, exog, z, measure=STANDARD).fit(alpha=ALPHA)
+    else:
+        continuous = {"maxiter": "cue"} if kind == "taylor" else {}
+        results = cg.CEL(y, exog, z, measure=STANDARD).fit(alpha=ALPHA, solver=kind, **continuous)
+    n, gram = len(y), np.outer(results.resid, results.resid) * kernel
+    c, identity = gram / n, np.eye(n)
+    # λ = Σ b_t g_t / n, so that ⟨g_t, λ⟩ is c @ b and n‖λ‖² is b'c b.
+    b = -np.linalg.solve(c @ c + ALPHA * identity, c @ np.ones(n))
+    for _ in range(200 * (kind == "gauss-newton")):
+        masses = 1 / (1 - c @ b)
+        vc = masses[:, None] ** 2 * c
+        b = np.linalg.solve(vc @ vc + ALPHA * identity, vc @ vc @ b - vc @ masses)
+    mu = np.linalg.eigvalsh(c)
+    p, q = np.sum(mu**3 / (mu**2 + ALPHA) ** 2), 2 * np.sum(mu**6 / (mu**2 + ALPHA) ** 4)
+    expected, test = (b @ c @ b - p) / np.sqrt(q), results.overid_test("lm")
+    assert_allclose(test.statistic, expected, rtol=1e-6)
+    assert_allclose(test.pvalue, stats.norm.sf(expected), rtol=1e-6)
+
+
+def test_cgmm_has_no_multiplier_to_test(regression):
+    with pytest.raises(ValueError, match="needs the multiplier"):
+        cg.CGMM(*regression[:3]).fit().overid_test("lm")

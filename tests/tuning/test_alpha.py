@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import sm_cgmm as cg
+from sm_cgmm.inference.resampling.parallel import Run
 
 IV = "y ~ w + x | w + z1 + z2"
 GRID = [cg.Relative(value) for value in (1e-7, 1e-5, 1e-3, 1e-1)]
@@ -63,6 +64,47 @@ def test_the_rules_estimate_the_error_that_simulation_finds(design):
             for _ in range(14)
         ]
         assert_allclose(np.mean(curves, axis=0), simulated, rtol=0.3)
+
+
+@any_edge
+def test_amse_is_the_stochastic_expansion(rng):
+    """The formula of docs/method.md, in whole matrices, on the draws that the rule makes."""
+    n, nrep, seed, shares = 120, 12, 7, [1e-5, 1e-3, 1e-1]
+    z, v, e = rng.standard_normal((3, n))
+    exog = np.column_stack([np.ones(n), z + z**2 / 2 + v])
+    model = cg.CGMM(exog.sum(axis=1) + v + e * (1 + abs(z)) / 2, exog, z)
+    pilot = np.asarray(model.fit().params)
+    features = model.momcond(pilot)
+    slopes = np.stack([model.momcond(pilot + step) - features for step in np.eye(2)], axis=-1)
+    features = features - features.mean(axis=0)
+    G, K = slopes.mean(axis=0), features.T @ features / n
+    identity, unit = np.eye(len(K)), np.linalg.eigvalsh(K)[-1] ** 2
+
+    def error(rows, alpha):
+        g, dG = features[rows].mean(axis=0), slopes[rows].mean(axis=0) - G
+        at_first_step = features[rows] - slopes[rows] @ np.linalg.lstsq(G, g, rcond=None)[0]
+        dK = at_first_step.T @ at_first_step / n - K
+        R = np.linalg.inv(K @ K + alpha * identity)
+        W, dW = R @ K, R @ dK - R @ (K @ dK + dK @ K) @ R @ K
+        B = np.linalg.inv(G.T @ W @ G)
+        M = identity - G @ B @ G.T @ W
+        return (
+            -B @ G.T @ W @ g
+            - B @ (G.T @ dW + dG.T @ W) @ M @ g
+            + B @ G.T @ W @ dG @ B @ G.T @ W @ g
+        )
+
+    run = Run.checked(nrep, seed, 1, False)
+    draws = [run.generator(number).integers(n, size=n) for number in range(nrep)]
+    expected = [np.mean([np.sum(error(d, s * unit) ** 2) for d in draws]) for s in shares]
+    amse, refitted = (
+        model.select_alpha(
+            rule, [cg.Relative(s) for s in shares], nrep=nrep, rng=seed, weights="equal"
+        ).table.mse
+        for rule in ("amse", "bootstrap")
+    )
+    assert_allclose(amse, expected, rtol=1e-6)
+    assert (abs(refitted / expected - 1) > 1e-3).all()
 
 
 @any_edge
