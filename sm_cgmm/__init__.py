@@ -5,6 +5,7 @@ The public interface is what this module exports; every other module is private.
 
 from sm_cgmm import bases, families, measures
 from sm_cgmm.core.operators.regularization import Relative
+from sm_cgmm.core.version import VERSION
 from sm_cgmm.estimators.alpha_selection import AlphaSelection
 from sm_cgmm.estimators.amle import CAMLE, CAMLEResults
 from sm_cgmm.estimators.gel import CCUE, CEL, CET, CCUEResults, CELResults
@@ -14,7 +15,7 @@ from sm_cgmm.estimators.studies import MonteCarloResults, monte_carlo
 from sm_cgmm.inference.overidentification import HypothesisTest
 from sm_cgmm.reporting.comparison import Comparison, compare
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "AlphaSelection",

@@ -110,6 +110,11 @@ def check_count(what: str, count: int, limit: int, remedy: str, per_unit: int = 
         )
 
 
+def check_features(count: int, remedy: str) -> None:
+    """Refuse more features than an operator can be decomposed for."""
+    check_count("features", count, MAX_FEATURES, remedy)
+
+
 def as_seed(rng: Seed) -> int:
     """One integer from which all the random streams of a run are derived."""
     if isinstance(rng, Integral):

@@ -85,15 +85,3 @@ def robust_regression(outcome: Array, design: Array) -> Array:
         if np.abs(step).max() < 1e-4 * spread:
             break
     return transform @ coefficients
-
-
-def lattice_step(values: Array, spread: float) -> float:
-    """The spacing of a coarse grid that holds all the values, or zero."""
-    levels = np.unique(values[:200])
-    if len(levels) < 2 or len(levels) > 0.8 * min(len(values), 200):
-        return 0.0
-    levels = np.unique(values)
-    gaps = np.diff(levels)
-    step = gaps[gaps > 1e-9 * spread].min()
-    multiples = gaps / step
-    return float(step) if np.abs(multiples - np.round(multiples)).max() < 1e-6 else 0.0

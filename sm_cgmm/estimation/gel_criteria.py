@@ -13,8 +13,7 @@ from sm_cgmm.core.search import solvers
 from sm_cgmm.core.search.multiplier import Divergence, MultiplierSolver, Tilt
 from sm_cgmm.core.search.solvers import Solution, Stopping
 from sm_cgmm.core.search.space import Space
-from sm_cgmm.estimation.cgmm import Estimate
-from sm_cgmm.estimation.weighting import operator_matrix
+from sm_cgmm.estimation.estimate import Estimate
 
 Differential = Callable[[Array], float]
 
@@ -48,7 +47,7 @@ class Criterion(ABC):
 
     def weights_at(self, params: Array) -> Weights:
         """W(θ), for the α of the start. A cut-off keeps its number of directions."""
-        spectrum = Spectrum.of(operator_matrix(self.moments, params, self.operator))
+        spectrum = Spectrum.of(self.moments.operator(params, self.operator))
         alpha, kept = self.weights.alpha, int(np.sum(self.weights.inverse > 0))
         if self.weights.regularization == "tikhonov":
             return spectrum.weights(alpha, "tikhonov")
@@ -59,9 +58,7 @@ class Criterion(ABC):
         """A function with the gradient of left'W(θ) right, through the operator alone."""
         axes = weights.spectrum.vectors
         effect = axes @ (weights.sensitivity() * np.outer(left @ axes, right @ axes)) @ axes.T
-        return lambda params: float(
-            np.vdot(effect, operator_matrix(self.moments, params, self.operator))
-        )
+        return lambda params: float(np.vdot(effect, self.moments.operator(params, self.operator)))
 
     def through_rows(self, row_weights: Array, directions: Array) -> Differential:
         """A function with the gradient of the sum of (row_weights @ directions) × rows."""
@@ -75,7 +72,6 @@ class Criterion(ABC):
         # These functions are at most quadratic in the features, so the step can be wide.
         step = 1e-2 if moments.linear else moments.step ** (2 / 3)
         jacobian = moments.jacobian(space, point, moments.mean(space.params(point)))
-        stopping = moments.stopping(stopping)
         return solvers.minimize(
             lambda point: self.value(space.params(point)),
             lambda point: space.derivative(self.differential(space.params(point)), point, step),

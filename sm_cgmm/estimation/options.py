@@ -1,11 +1,12 @@
-"""The settings of one fit, already checked."""
+"""The arguments of one fit, read once and checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.operators.dependence import Dependence
 from sm_cgmm.core.operators.regularization import Relative
 from sm_cgmm.core.search.solvers import Stopping
+from sm_cgmm.tuning.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -29,3 +30,21 @@ class Options:
     solver: str = "gauss-newton"
     continuous: bool = False
     order: int = 4
+
+    def under(self, settings: Settings) -> "Options":
+        """These options with every choice as `settings` made it."""
+        covariance = self.covariance
+        if covariance is not None:
+            covariance = _settled(covariance, settings.cov_kernel, settings.cov_maxlag)
+        operator = replace(self.operator, kind=settings.operator or self.operator.kind)
+        return replace(
+            self,
+            alpha=settings.alpha,
+            operator=_settled(operator, settings.kernel, settings.maxlag),
+            covariance=covariance,
+            order=settings.order or self.order,
+        )
+
+
+def _settled(dependence: Dependence, kernel: str | None, maxlag: int | None) -> Dependence:
+    return dependence if kernel is None else replace(dependence, kernel=kernel, maxlag=maxlag)

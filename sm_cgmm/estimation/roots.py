@@ -4,25 +4,24 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import optimize
-from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from sm_cgmm.core import checks, scaling
 from sm_cgmm.core.arrays import Array
-from sm_cgmm.core.notes import Note
 from sm_cgmm.core.search import solvers
 from sm_cgmm.core.search.solvers import Solution, Stopping
 from sm_cgmm.core.search.space import Space
-from sm_cgmm.estimation.cgmm import Estimate, quadratic_minimizer, search_failure, starting_points
+from sm_cgmm.estimation.cgmm import quadratic_minimizer, starting_points
+from sm_cgmm.estimation.estimate import Estimate, search_failure
 from sm_cgmm.estimation.options import Options
+from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.moments.base import Moments
 from sm_cgmm.moments.transitions.scores import ApproximateScores
 
 _ROOT = 1e-6  # the square of the distance from a root, in standard errors
-_COSTLY, _SWAMPED = 0.25, 1.0
 _ITERATIONS = 20
 
 
-def _remedy(order: int) -> str:
+def lower_order_remedy(order: int) -> str:
     return "Use CGMM" if order == 2 else f"Use a lower order, such as order={order - 1}, or CGMM"
 
 
@@ -81,7 +80,7 @@ def _solved(moments: Moments, space: Space, point: Array, options: Options) -> E
     if not found.value < _ROOT:
         failure = (
             f"the estimating equations of order {options.order} have no root in the parameter "
-            f"space that the search could reach. {_remedy(options.order)}"
+            f"space that the search could reach. {lower_order_remedy(options.order)}"
         )
         if found.iterations >= options.stopping.maxiter:
             failure = search_failure(found._replace(converged=False), options.stopping)
@@ -98,34 +97,13 @@ def _solved(moments: Moments, space: Space, point: Array, options: Options) -> E
     )
 
 
-def _swamping_notes(equations: ApproximateScores, params: Array) -> tuple[Note, ...]:
-    gaussian = equations.of_order(2, equations.space).scores(params)
-    corrections = (equations.scores(params) - gaussian) @ scaling.whitener(gaussian)
-    size = np.sqrt(np.mean(corrections**2, axis=0).sum() / corrections.shape[1])
-    if not size > _COSTLY:
-        return ()
-    if size < _SWAMPED:
-        text = (
-            f"The correction terms of order {equations.order} are {size:.2f} times as large as "
-            "the Gaussian ones, enough to cost accuracy. A lower order or CGMM may give smaller "
-            "standard errors."
-        )
-        return (Note(text),)
-    text = (
-        f"The correction terms of order {equations.order} are {size:.1f} times as large as the "
-        "Gaussian ones, as happens with large jumps. The expansion is then no approximation to "
-        "the likelihood, and the estimates and standard errors are unreliable. "
-        f"{_remedy(equations.order)}."
-    )
-    return (Note(text, EstimationWarning),)
-
-
-def root(moments: Moments, options: Options, warm: Estimate | None = None) -> Estimate:
-    """The estimate; with `warm`, `moments` are already the equations of that fit."""
+def root(problem: Problem, options: Options, warm: Estimate | None = None) -> Estimate:
+    """The estimate; with `warm`, the moments are already the equations of that fit."""
+    moments = problem.moments
     if warm is not None:
         return _solved(moments, warm.space, warm.point, options)
     assert isinstance(moments, ApproximateScores)
-    space, start = starting_points(moments, options)[0]
+    space, start = starting_points(problem, options)[0]
     space = moments.calibrated(space, start, options.order)
     point = _quasi_ml(moments, space, start, options.stopping)
     scores = moments.of_order(options.order, space).scores(space.params(point))
@@ -135,5 +113,4 @@ def root(moments: Moments, options: Options, warm: Estimate | None = None) -> Es
             f"{checks.format_params(moments.names, space.params(point))}. Give other start_params."
         )
     equations = moments.of_order(options.order, space, scaling.whitener(scores))
-    found = _solved(equations, space, point, options)
-    return replace(found, notes=_swamping_notes(equations, found.params))
+    return _solved(equations, space, point, options)

@@ -10,10 +10,8 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import Note
 from sm_cgmm.core.operators.regularization import Spectrum
-from sm_cgmm.diagnostics.diagnosis import diagnose
-from sm_cgmm.estimation.options import Options
+from sm_cgmm.estimators.fitting import Fit
 from sm_cgmm.inference import alpha_rules
-from sm_cgmm.inference.covariance import Linearization
 from sm_cgmm.inference.resampling.parallel import Run
 from sm_cgmm.inference.resampling.resampler import Resampler
 from sm_cgmm.reporting import plots
@@ -80,17 +78,17 @@ def _edge_notes(losses: Array, alphas: Array, default_grid: bool) -> list[Note]:
 
 
 def select(
-    linear: Linearization, options: Options, spectrum: Spectrum, relative: Array, rule: Rule
+    fit: Fit, spectrum: Spectrum, relative: Array, rule: Rule
 ) -> tuple[AlphaSelection, list[Note]]:
-    """The best of the `relative` values, judged around the pilot fit `linear`."""
-    pilot, failures, notes = linear.estimate, 0, []
+    """The best of the `relative` values, judged around the pilot `fit`."""
+    pilot, options, failures, notes = fit.estimate, fit.options, 0, []
     method, run, resampling, standardize, default_grid = rule
     if method == "mse":
-        squares = alpha_rules.analytic_mse(pilot, options, relative)
+        squares = alpha_rules.analytic_mse(fit.problem, pilot, options, relative)
     else:
         if resampling == "auto" and method == "amse" and pilot.moments.overlap is not None:
             resampling = "block"
-        resampler = Resampler.of(linear, options, resampling)
+        resampler = Resampler.of(*fit, resampling)
         if resampling == "auto" and resampler.method == "wild":
             # Signs would break the link between regressors and errors that causes the bias.
             resampler = replace(resampler, method="pairs")
@@ -100,7 +98,7 @@ def select(
         draws = errors(resampler, relative, run)
         squares, failures = np.mean(draws.values**2, axis=0), draws.failures
         notes = resampler.notes + draws.notes
-    variances = np.diag(diagnose(linear, pilot.moments.names)[0])
+    variances = np.diag(fit.diagnosed(pilot.moments.names).covariance)
     used = variances > 0
     if not used.any():
         raise ValueError(

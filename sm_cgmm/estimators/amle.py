@@ -12,6 +12,7 @@ from sm_cgmm.core.search.space import Space
 from sm_cgmm.estimation.options import Options
 from sm_cgmm.estimators.model import BaseModel
 from sm_cgmm.estimators.results.plotting import FitPlot
+from sm_cgmm.estimators.saving import public_estimator
 from sm_cgmm.families.base import Family
 from sm_cgmm.inputs.arguments.fit import read_root_options
 from sm_cgmm.inputs.sample import sample_from_arrays
@@ -25,9 +26,10 @@ class CAMLEResults(FitPlot):
     @property
     def order(self) -> int:
         """The highest cumulant in the expansion."""
-        return int(self._arguments["order"])
+        return int(self.settings.order or 0)
 
 
+@public_estimator
 class CAMLE(BaseModel, LikelihoodModel):
     """The consistent approximate maximum likelihood estimator of Jiang and Knight (2010).
 
@@ -105,10 +107,11 @@ class CAMLE(BaseModel, LikelihoodModel):
         names = "start_params", "order", "cov_type", "cov_kwds", "fixed", "optim_args", "disp"
         checks.refuse_keywords("fit", unknown, names)
         given = start_params, order, cov_type, cov_kwds, fixed, optim_args, disp
-        return self._fit(dict(zip(names, given)))
+        arguments = dict(zip(names, given))
+        return self._results(arguments, self._options(arguments))
 
     def _options(self, arguments: Mapping[str, Any]) -> Options:
-        return read_root_options(arguments, self.param_names, self._moments, self._spec.data)
+        return read_root_options(arguments, self.param_names, self._problem, self._spec.data)
 
     def _equations(self, params: Array, order: int | None) -> ApproximateScores:
         moments = self._moments

@@ -10,11 +10,16 @@ from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import Note
 from sm_cgmm.core.search.solvers import Stopping
 from sm_cgmm.core.search.space import Space
-from sm_cgmm.estimation.cgmm import Estimate, calibrated
+from sm_cgmm.estimation.cgmm import calibrated
+from sm_cgmm.estimation.estimate import Estimate
+from sm_cgmm.estimation.estimators import estimate
+from sm_cgmm.estimation.options import Options
 from sm_cgmm.estimators.gmm import CGMMResults, ContinuumGMM
 from sm_cgmm.estimators.moment_model import MODEL_PARAMETERS, MomentModel
 from sm_cgmm.estimators.results.base import NotApplicable
 from sm_cgmm.estimators.results.moments import MomentResults
+from sm_cgmm.estimators.saving import public_estimator
+from sm_cgmm.moments.indexed import as_indexed
 from sm_cgmm.reporting import plots
 
 
@@ -57,14 +62,14 @@ class TiltedResults(MomentResults):
             One value for each τ, or for each instrument of a linear basis, with a
             further axis for several equations. It is complex if the moments are.
         """
-        estimate = self._linear.estimate
-        moments = estimate.moments
-        assert estimate.multiplier is not None
+        found = self._linear.estimate
+        moments, indexed = found.moments, as_indexed(found.moments)
+        assert found.multiplier is not None
         # λ is a combination of the moment functions, which gives its value at any τ.
         features = moments.features(self.params)
-        combination = np.linalg.lstsq(features.T, estimate.multiplier, rcond=1e-9)[0]
-        values = np.tensordot(combination, moments.evaluate(self.params, moments.indices(tau)), 1)
-        return moments.as_multiplier(values)
+        combination = np.linalg.lstsq(features.T, found.multiplier, rcond=1e-9)[0]
+        values = np.tensordot(combination, indexed.evaluate(self.params, indexed.indices(tau)), 1)
+        return indexed.as_multiplier(values)
 
 
 class CCUEResults(TiltedResults, CGMMResults):
@@ -75,6 +80,7 @@ class CELResults(TiltedResults):
     """The results of `CEL` and `CET`: as for `CGMM`, with the multiplier and its tests."""
 
 
+@public_estimator
 class CCUE(ContinuumGMM):
     __doc__ = f"""Continuously updated GMM for a continuum of moments (Chaussé 2007).
 
@@ -92,15 +98,20 @@ class ProfileLikelihood(MomentModel, LikelihoodModel):
     _results_class = CELResults
     _latest: Any = None
 
-    def _fit(self, arguments: dict[str, Any], notes: Sequence[Note] = ()) -> Any:
-        results = super()._fit(arguments, notes)
+    def _results(
+        self, arguments: dict[str, Any], options: Options, notes: Sequence[Note] = ()
+    ) -> Any:
+        results = super()._results(arguments, options, notes)
         self._latest = results._linear.estimate
         return results
 
     def _profiled(self) -> Estimate:
         if self._latest is None:
             arguments = self._fit_arguments or self._arguments("fit", {})
-            self._latest = self._solve(self._moments, self._options(arguments)).estimate
+            options = self._options(arguments)
+            if self._fit_arguments and self._settings:
+                options = options.under(self._settings)
+            self._latest = estimate(self._problem, options)
         return self._latest
 
     def loglike(self, params: Any) -> float:
@@ -134,6 +145,7 @@ class ProfileLikelihood(MomentModel, LikelihoodModel):
         return -self.hessian(params)
 
 
+@public_estimator
 class CEL(ProfileLikelihood):
     __doc__ = f"""Empirical likelihood for a continuum of moments (Chaussé 2007).
 
@@ -144,6 +156,7 @@ class CEL(ProfileLikelihood):
     _method = "el"
 
 
+@public_estimator
 class CET(ProfileLikelihood):
     __doc__ = f"""Exponential tilting for a continuum of moments.
 

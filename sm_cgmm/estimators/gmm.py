@@ -10,6 +10,7 @@ from sm_cgmm.core.search.space import Space
 from sm_cgmm.estimation.cgmm import calibrated
 from sm_cgmm.estimators.moment_model import MODEL_PARAMETERS, MomentModel
 from sm_cgmm.estimators.results.moments import MomentResults
+from sm_cgmm.estimators.saving import public_estimator
 
 
 class CGMMResults(MomentResults, GMMResults):
@@ -97,6 +98,7 @@ class ContinuumGMM(MomentModel, GMM):
     gmmobjective_cu = score_cu = _unregularized
 
 
+@public_estimator
 class CGMM(ContinuumGMM):
     __doc__ = f"""GMM with a continuum of moment conditions (Carrasco and Florens 2002).
 

@@ -16,18 +16,20 @@ from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array, drop_single_column
 from sm_cgmm.core.notes import Note, issue_warnings
 from sm_cgmm.core.search.parameters import as_params, declared
-from sm_cgmm.estimation.estimators import estimate
 from sm_cgmm.estimation.options import Options
-from sm_cgmm.inference.covariance import Linearization
+from sm_cgmm.estimation.problem import Problem
+from sm_cgmm.estimators.fitting import Fit
+from sm_cgmm.estimators.saving import model_state, restore_model
 from sm_cgmm.inputs import prediction
 from sm_cgmm.inputs.arguments.fit import plain_arguments, read_options
 from sm_cgmm.inputs.columns import Block, as_frame
 from sm_cgmm.inputs.formulas.reading import read_formula, subset_mask
-from sm_cgmm.inputs.problems.building import build_moments, refuse_repeated
+from sm_cgmm.inputs.problems.building import build_problem, refuse_repeated
 from sm_cgmm.inputs.sample import Sample
 from sm_cgmm.inputs.specification import ARGUMENTS, Specification, specify
 from sm_cgmm.moments.base import Moments
-from sm_cgmm.reporting.record import make_record
+from sm_cgmm.moments.prediction import Predictor
+from sm_cgmm.tuning.settings import Settings
 
 
 def _caller_namespace(eval_env: Any) -> Mapping[str, Any]:
@@ -57,13 +59,21 @@ class BaseModel(Model):
     _results_class: ClassVar[Any]
     #: Those of the fit, on the copy of a model that belongs to its results.
     _fit_arguments: dict[str, Any] | None = None
+    #: Those that a loaded model was saved with, which its moments keep.
+    _settings: Settings | None = None
     _formula_arguments: ClassVar[tuple[str, ...]] = tuple(
         name for name in ARGUMENTS if name != "residual"
     )
 
     @classmethod
-    def _of(cls, spec: Specification, labels: dict[str, Any] | None = None) -> Self:
+    def _of(
+        cls,
+        spec: Specification,
+        labels: dict[str, Any] | None = None,
+        settings: Settings | None = None,
+    ) -> Self:
         model = cls.__new__(cls)
+        model._settings = settings
         model._attach(spec, labels)
         return model
 
@@ -102,12 +112,18 @@ class BaseModel(Model):
                 self.data.design_info = self.data.model_spec = spec.formula.designs[0]
 
     @cached_property
-    def _built(self) -> tuple[Moments, list[Note]]:
-        return build_moments(self._spec, scores=self._method == "root")
+    def _problem(self) -> Problem:
+        return build_problem(self._spec, self._method == "root", self._settings)
 
     @property
     def _moments(self) -> Moments:
-        return self._built[0]
+        return self._problem.moments
+
+    @property
+    def _predictor(self) -> Predictor:
+        if self._problem.predictor is None:
+            raise NotImplementedError
+        return self._problem.predictor
 
     @property
     def param_names(self) -> list[str]:
@@ -117,7 +133,7 @@ class BaseModel(Model):
     @property
     def start_params(self) -> Array:
         """The default starting values."""
-        return self._moments.starts()[0].copy()
+        return self._problem.starts[0].copy()
 
     @classmethod
     def from_formula(
@@ -197,7 +213,7 @@ class BaseModel(Model):
         if exog is not None:
             return prediction.predict(self._spec, self._labels, params, exog, False)
         try:
-            return drop_single_column(self._moments.fitted(params))
+            return drop_single_column(self._predictor.fitted(params))
         except NotImplementedError:
             raise NotImplementedError(
                 "This model has no fitted values: they need a regression or a Markov "
@@ -209,27 +225,23 @@ class BaseModel(Model):
 
     def _options(self, arguments: Mapping[str, Any]) -> Options:
         names, sample = self.param_names, self._spec.data
-        return read_options(arguments, self._method, names, self._moments, sample)
+        return read_options(arguments, self._method, names, self._problem, sample)
 
-    def _solve(self, moments: Moments, options: Options) -> Linearization:
-        with np.errstate(all="ignore"):
-            return Linearization(estimate(moments, options), options.covariance)
-
-    def _fit(self, arguments: dict[str, Any], notes: Sequence[Note] = ()) -> Any:
-        options = self._options(arguments)
-        linear = self._solve(self._moments, options)
-        record, remarks = make_record(
-            type(self).__name__, linear, options, self.param_names, [*self._built[1], *notes]
-        )
+    def _results(
+        self, arguments: dict[str, Any], options: Options, notes: Sequence[Note] = ()
+    ) -> Any:
+        problem = replace(self._problem, notes=[*self._problem.notes, *notes])
+        fit = Fit.of(problem, options)
+        record, remarks = fit.report(type(self).__name__, self.param_names)
         saved = plain_arguments(arguments, options, self.param_names)
-        results = self._results_class(copy.copy(self), record, saved, linear)
+        results = self._results_class(copy.copy(self), record, saved, fit)
         issue_warnings(remarks)
         return results._wrapped()
 
     def _without_data(self) -> Self:
         family = self._spec.family
         spec = replace(self._spec, sample=None, family=family and family._without_data())
-        return self._of(spec, self._labels)
+        return self._of(spec, self._labels, self._settings)
 
     def __copy__(self) -> Self:
         result = type(self).__new__(type(self))
@@ -241,6 +253,5 @@ class BaseModel(Model):
         return result
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from sm_cgmm.estimators import saving
-
-        return saving.restore_model, (saving.model_state(self),)
+        settings = self._problem.settings if "_problem" in vars(self) else self._settings
+        return restore_model, (model_state(self, settings or Settings()),)

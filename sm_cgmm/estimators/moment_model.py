@@ -12,17 +12,18 @@ from sm_cgmm.core.continuum.bases import Basis
 from sm_cgmm.core.continuum.measures import Measure
 from sm_cgmm.core.notes import Note, issue_warnings
 from sm_cgmm.core.operators.regularization import Relative
+from sm_cgmm.estimation.options import Options
+from sm_cgmm.estimation.paths import decomposed_first_step
 from sm_cgmm.estimators.alpha_selection import AlphaSelection, Rule, select
+from sm_cgmm.estimators.fitting import Fit
 from sm_cgmm.estimators.model import BaseModel
 from sm_cgmm.families.base import Family
-from sm_cgmm.inference.alpha_rules import decomposed_first_step
 from sm_cgmm.inference.resampling.parallel import Run
 from sm_cgmm.inference.resampling.resampler import METHODS
 from sm_cgmm.inputs.arguments.fit import ALPHA_RULES, FIT_DEFAULTS, alpha_grid
 from sm_cgmm.inputs.sample import sample_from_arrays
 from sm_cgmm.inputs.specification import ARGUMENTS, specify
-
-_SELECTION_DRAWS = 200
+from sm_cgmm.tuning.alpha import SELECTION_DRAWS
 
 MODEL_PARAMETERS = """
     Parameters
@@ -144,20 +145,22 @@ class MomentModel(BaseModel):
         given = (start_params, maxiter, alpha, regularization, weights_method, wargs)
         rest = (cov_type, cov_kwds, fixed, optim_args, disp)
         arguments = self._arguments("fit", {**dict(zip(FIT_DEFAULTS, given + rest)), **kwargs})
+        options = self._options(arguments)
         if not isinstance(alpha, str) or alpha.lower() not in ALPHA_RULES:
-            return self._fit(arguments)
+            return self._results(arguments, options)
         selection, notes = self._select(
-            alpha.lower(), arguments, Run.checked(_SELECTION_DRAWS, 0, 1, "auto")
+            alpha.lower(), options, Run.checked(SELECTION_DRAWS, 0, 1, "auto")
         )
         chosen = Note(f"alpha was chosen by the rule {selection.method!r}.")
-        return self._fit({**arguments, "alpha": selection.alpha}, [chosen, *notes])
+        arguments["alpha"] = selection.alpha
+        return self._results(arguments, replace(options, alpha=selection.alpha), [chosen, *notes])
 
     def select_alpha(
         self,
         method: str = "bootstrap",
         alphas: Any = None,
         *,
-        nrep: int = _SELECTION_DRAWS,
+        nrep: int = SELECTION_DRAWS,
         resampling: str = "auto",
         weights: str = "standardized",
         rng: Seed = 0,
@@ -196,9 +199,10 @@ class MomentModel(BaseModel):
         """
         if "alpha" in fit_arguments:
             raise TypeError("select_alpha has no argument 'alpha'. Give a grid as alphas=.")
+        method = checks.choose("method", method, ALPHA_RULES)
         selection, notes = self._select(
-            checks.choose("method", method, ALPHA_RULES),
-            self._arguments("select_alpha", fit_arguments),
+            method,
+            self._options({**self._arguments("select_alpha", fit_arguments), "alpha": method}),
             Run.checked(nrep, rng, n_jobs, progress),
             alphas,
             checks.choose("resampling", resampling, METHODS),
@@ -210,22 +214,21 @@ class MomentModel(BaseModel):
     def _select(
         self,
         method: str,
-        arguments: dict[str, Any],
+        options: Options,
         run: Run,
         alphas: Any = None,
         resampling: str = "auto",
         standardize: bool = True,
     ) -> tuple[AlphaSelection, list[Note]]:
-        options = self._options({**arguments, "alpha": method})
-        pilot = self._solve(self._moments, options)
+        pilot = Fit.of(self._problem, options)
         with np.errstate(all="ignore"):
             # The fit measures α against the operator at its first step.
             _, spectrum = decomposed_first_step(
-                self._moments, replace(options, operator=pilot.estimate.operator)
+                self._problem, replace(options, operator=pilot.estimate.operator)
             )
             relative = alpha_grid(alphas, pilot.estimate, spectrum)
             rule = Rule(method, run, resampling, standardize, alphas is None)
-            return select(pilot, options, spectrum, relative, rule)
+            return select(pilot, spectrum, relative, rule)
 
     def _arguments(self, where: str, given: dict[str, Any]) -> dict[str, Any]:
         """All the arguments of a fit, with defaults for those not given."""

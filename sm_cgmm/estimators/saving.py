@@ -1,69 +1,66 @@
 """The saved form of models and results.
 
 Saved files name `restore_model` and `restore_results` in this module, so those two
-functions never move. All else in a file is plain state with a format version. A change
-to that state raises `FORMAT_VERSION` and adds a migration from the version before.
+functions never move. All else in a file is plain state with a format version.
 """
 
-from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any
+from typing import Any, TypeVar
 
-import sm_cgmm
-from sm_cgmm.estimators.model import BaseModel
-from sm_cgmm.estimators.results.base import BaseResults
+from sm_cgmm.core.version import VERSION
 from sm_cgmm.inference.overidentification import HypothesisTest
 from sm_cgmm.reporting.record import Record
 from sm_cgmm.storage import specification as storage
+from sm_cgmm.storage.migrations import FORMAT_VERSION, State, current
+from sm_cgmm.tuning.settings import Settings
 
-FORMAT_VERSION = 1
-_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+Estimator = TypeVar("Estimator", bound=type)
 
-
-def _current(state: dict[str, Any]) -> dict[str, Any]:
-    version = state["format_version"]
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"This file has format version {version}, written by sm_cgmm "
-            f"{state['package_version']}; this release reads versions up to "
-            f"{FORMAT_VERSION}. Upgrade sm_cgmm."
-        )
-    for older in range(version, FORMAT_VERSION):
-        state = _MIGRATIONS[older](state)
-    return state
+#: The public estimators by name. Each enters itself, so this module imports none of them.
+ESTIMATORS: dict[str, Any] = {}
 
 
-def model_state(model: BaseModel) -> dict[str, Any]:
-    public = next(k for k in type(model).__mro__ if getattr(sm_cgmm, k.__name__, None) is k)
+def model_state(model: Any, settings: Settings) -> State:
+    public = next(k for k in type(model).__mro__ if ESTIMATORS.get(k.__name__) is k)
     return {
         "format_version": FORMAT_VERSION,
-        "package_version": sm_cgmm.__version__,
+        "package_version": VERSION,
         "estimator": public.__name__,
         "specification": storage.specification_state(model._spec),
         "labels": {**model._labels, "k_constant": int(model.k_constant)},
+        "settings": storage.to_plain(settings.as_dict()),
     }
 
 
-def results_state(results: BaseResults) -> dict[str, Any]:
+def results_state(results: Any) -> State:
+    record = asdict(results._record)
+    del record["settings"]
     return {
-        **model_state(results.model),
-        "record": storage.to_plain(asdict(results._record)),
+        **model_state(results.model, results.settings),
+        "record": storage.to_plain(record),
         "fit": storage.to_plain(results._arguments),
     }
 
 
-def restore_model(state: dict[str, Any]) -> BaseModel:
-    state = _current(state)
+def restore_model(state: State) -> Any:
+    state = current(state)
     spec = storage.restore_specification(state["specification"])
-    model = getattr(sm_cgmm, state["estimator"])._of(spec, state["labels"])
+    settings = Settings(**state["settings"])
+    model = ESTIMATORS[state["estimator"]]._of(spec, state["labels"], settings)
     model.k_constant = state["labels"]["k_constant"]
     return model
 
 
-def restore_results(state: dict[str, Any], wrapped: bool) -> Any:
-    state = _current(state)
-    model = restore_model({**state, "format_version": FORMAT_VERSION})
+def restore_results(state: State, wrapped: bool) -> Any:
+    state = current(state)
+    model = restore_model(state)
     tests = {name: HypothesisTest(**test) for name, test in state["record"]["tests"].items()}
-    record = Record(**{**state["record"], "tests": tests})
+    record = Record(**{**state["record"], "tests": tests, "settings": model._settings})
     results = model._results_class(model, record, storage.from_plain(state["fit"]))
     return results._wrapped() if wrapped else results
+
+
+def public_estimator(kind: Estimator) -> Estimator:
+    """Marks a class that saved files name."""
+    ESTIMATORS[kind.__name__] = kind
+    return kind

@@ -1,4 +1,4 @@
-"""Estimates along a grid of α, and three estimates of their mean squared error."""
+"""Three estimates of the mean squared error along a grid of α."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -10,46 +10,20 @@ from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.operators.dependence import Dependence
 from sm_cgmm.core.operators.regularization import Spectrum, Weights
-from sm_cgmm.estimation import cgmm as estimation
-from sm_cgmm.estimation import gel
-from sm_cgmm.estimation.cgmm import Estimate
+from sm_cgmm.estimation.estimate import Estimate
 from sm_cgmm.estimation.options import Options
-from sm_cgmm.estimation.weighting import operator_matrix
+from sm_cgmm.estimation.paths import along_alpha, decomposed_first_step
+from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.inference.resampling.bootstrap import Draws, NotConverged, collect
 from sm_cgmm.inference.resampling.parallel import Run
 from sm_cgmm.inference.resampling.resampler import Resampler
 from sm_cgmm.moments.base import Moments
 
 
-def decomposed_first_step(
-    moments: Moments, options: Options, warm: Estimate | None = None
-) -> tuple[Estimate, Spectrum]:
-    first = estimation.first_step(moments, options, warm)
-    return first, Spectrum.of(operator_matrix(first.moments, first.params, first.operator))
-
-
-def along_alpha(
-    first: Estimate, spectrum: Spectrum, options: Options, relative: Array
-) -> Iterator[Estimate]:
-    """The estimate at each relative α, all from one first step and its one decomposition."""
-
-    def step(before: Estimate, weights: Weights) -> Estimate:
-        return estimation.weighted_step(before, weights, options.stopping)
-
-    for share in relative:
-        weights = spectrum.weights(share * spectrum.unit, options.regularization)
-        found = step(first, estimation.usable(weights, first))
-        if options.method == "cgmm":
-            found = estimation.iterate(found, options.rounds, step)
-        else:
-            found = gel.from_cgmm(found, options)
-        yield estimation.in_canonical_form(found)
-
-
 def _refitted(resampler: Resampler, relative: Array, rng: np.random.Generator) -> Array:
-    moments, options = resampler.draw(rng)
-    first, spectrum = decomposed_first_step(moments, options, resampler.estimate)
-    found = list(along_alpha(first, spectrum, options, relative))
+    problem, options = resampler.draw(rng)
+    first, spectrum = decomposed_first_step(problem, options, resampler.estimate)
+    found = list(along_alpha(problem, first, spectrum, options, relative))
     if all(each.failure for each in found):
         raise NotConverged(f"the fit did not converge: {found[0].failure}.")
     return np.array([each.params for each in found]) - resampler.estimate.params
@@ -82,7 +56,7 @@ class Expansion:
     def at(cls, moments: Moments, pilot: Estimate, operator: Dependence) -> "Expansion":
         space = pilot.space
         jacobian = moments.jacobian(space, pilot.point) * space.scale
-        spectrum = Spectrum.of(operator_matrix(moments, pilot.params, operator))
+        spectrum = Spectrum.of(moments.operator(pilot.params, operator))
         to_public = space.public_derivative(pilot.point) * space.scale
         return cls(
             spectrum, spectrum.vectors.T @ jacobian, -np.linalg.pinv(jacobian, 1e-7), to_public
@@ -102,13 +76,14 @@ class Expansion:
 def _expanded(
     resampler: Resampler, shared: Expansion | None, relative: Array, rng: np.random.Generator
 ) -> Array:
-    (moments, options), pilot = resampler.draw(rng), resampler.estimate
+    (problem, options), pilot = resampler.draw(rng), resampler.estimate
+    moments = problem.moments
     # A simulated process has features of its own, and the model gives their operator.
     expansion = shared or Expansion.at(moments, pilot, Dependence("model"))
     space, axes = pilot.space, expansion.spectrum.vectors
     mean = moments.mean(pilot.params)
     first = np.clip(pilot.point + space.scale * (expansion.first_step @ mean), *space.limits())
-    operator = operator_matrix(moments, space.params(first), options.operator)
+    operator = moments.operator(space.params(first), options.operator)
     d_operator = expansion.rotated(operator) - np.diag(expansion.spectrum.values)
     d_jacobian = (
         axes.T @ moments.jacobian(space, pilot.point, mean) * space.scale - expansion.jacobian
@@ -143,7 +118,7 @@ def expanded_errors(resampler: Resampler, relative: Array, run: Run) -> Draws:
     return collect(partial(_expanded, resampler, shared, relative), run, "Choosing alpha")
 
 
-def analytic_mse(pilot: Estimate, options: Options, relative: Array) -> Array:
+def analytic_mse(problem: Problem, pilot: Estimate, options: Options, relative: Array) -> Array:
     """The mean squared error (grid, parameters) of the `Expansion`, for independent rows.
 
     Each of g, dG and dW is a mean over the rows. The products of two have the mean of one
@@ -152,7 +127,7 @@ def analytic_mse(pilot: Estimate, options: Options, relative: Array) -> Array:
     """
     moments, space, params, operator = pilot.moments, pilot.space, pilot.params, pilot.operator
     if (
-        moments.time_series
+        problem.time_series
         or operator.kind not in ("model", "cov")
         or getattr(options.covariance, "kind", "cov") != "cov"
     ):
@@ -177,9 +152,7 @@ def analytic_mse(pilot: Estimate, options: Options, relative: Array) -> Array:
     slopes -= slopes.mean(axis=0)
     operator_slopes = (
         space.derivative(
-            lambda p: expansion.rotated(
-                operator_matrix(moments, p, replace(operator, centered=True))
-            ),
+            lambda p: expansion.rotated(moments.operator(p, replace(operator, centered=True))),
             pilot.point,
             min(step, 1e-3),
         )

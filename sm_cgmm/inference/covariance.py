@@ -8,8 +8,8 @@ import numpy as np
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.operators.dependence import Dependence
 from sm_cgmm.core.operators.regularization import Spectrum, Weights
-from sm_cgmm.estimation.cgmm import Estimate
-from sm_cgmm.estimation.weighting import operator_matrix, with_bandwidth
+from sm_cgmm.estimation.estimate import Estimate
+from sm_cgmm.tuning.bandwidth import with_bandwidth
 
 
 @dataclass(frozen=True)
@@ -80,6 +80,14 @@ class Linearization:
             covariance = with_bandwidth(covariance, moments, self.params, scores)
         self.dependence = covariance
 
+    @property
+    def row_dependence(self) -> Dependence:
+        """The correlation between rows that the covariance, or else the operator, allows for."""
+        dependence, operator = self.dependence, self.estimate.operator
+        if dependence is None or (operator.across_rows and not dependence.across_rows):
+            return operator
+        return dependence
+
     def _project(self, root: Array) -> Projection:
         tol = 1e-11 if self.estimate.moments.linear else 1e-7
         return Projection.of(root @ self.jacobian, self.estimate.space.scale, self.on_bound, tol)
@@ -88,7 +96,7 @@ class Linearization:
     def feature_covariance(self) -> Array:
         """The covariance of the features at the estimate, by the chosen method."""
         dependence = self.dependence or self.estimate.operator
-        return operator_matrix(self.estimate.moments, self.params, dependence)
+        return self.estimate.moments.operator(self.params, dependence)
 
     @cached_property
     def current_weights(self) -> Weights:

@@ -8,7 +8,7 @@ from scipy import special
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.operators.quadratic_form import upper_tail
 from sm_cgmm.core.operators.regularization import Weights
-from sm_cgmm.estimation.cgmm import Estimate
+from sm_cgmm.estimation.estimate import Estimate
 from sm_cgmm.inference.covariance import Linearization
 
 _NULL = "all the moment conditions hold"

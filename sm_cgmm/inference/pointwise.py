@@ -6,6 +6,7 @@ import numpy as np
 
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.inference.covariance import Linearization
+from sm_cgmm.moments.indexed import as_indexed
 
 
 def pointwise_means(linear: Linearization, tau: Array, estimated: bool) -> tuple[Array, Array]:
@@ -22,7 +23,7 @@ def pointwise_means(linear: Linearization, tau: Array, estimated: bool) -> tuple
     )
 
     def parts(params: Array, points: Array) -> Array:
-        values = np.ascontiguousarray(moments.evaluate(params, points), dtype=complex)
+        values = np.ascontiguousarray(as_indexed(moments).evaluate(params, points), dtype=complex)
         return values.reshape(moments.nobs, -1).view(float)
 
     def mean(points: Array, params: Array) -> Array:
@@ -45,7 +46,7 @@ def pointwise_means(linear: Linearization, tau: Array, estimated: bool) -> tuple
         errors.append(
             np.sqrt(variances * (variances > 1e-10 * size**2) * moments.inflation / moments.nobs)
         )
-    shape = -1, int(np.prod(moments.evaluate(params, tau[:1]).shape[2:]))
+    shape = -1, int(np.prod(as_indexed(moments).evaluate(params, tau[:1]).shape[2:]))
     return np.concatenate(means).view(complex).reshape(shape), np.concatenate(errors).view(
         complex
     ).reshape(shape)

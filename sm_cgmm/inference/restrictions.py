@@ -6,6 +6,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import warn
+from sm_cgmm.core.search.parameters import Chart
 from sm_cgmm.core.search.solvers import Solution
 from sm_cgmm.core.search.space import Space
 from sm_cgmm.estimation.cgmm import calibrated
@@ -19,7 +20,8 @@ _DOUBLINGS = 12
 class Profile:
     """The criterion of a fit, with its weights and α, minimised under restrictions."""
 
-    def __init__(self, linear: Linearization, options: Options) -> None:
+    def __init__(self, linear: Linearization, options: Options, chart: Chart | None) -> None:
+        self._chart = chart
         self.linear, self.options, self.estimate = linear, options, linear.estimate
         nobs, scores = (self.estimate.moments.nobs, linear.derivative @ linear.projection.inverse)
         self._inverse_hessian = scores @ scores.T / nobs
@@ -44,7 +46,7 @@ class Profile:
         if self.options.restrictions is not None:
             held, at = self.options.restrictions
             restrictions = np.vstack([held, matrix]), np.r_[at, values]
-        space = Space.of(whole.parameters, self.estimate.moments.chart, restrictions)
+        space = Space.of(whole.parameters, self._chart, restrictions)
         scale = np.ones(len(params))
         scale[whole.free] = whole.scale
         lower, upper = np.array([(p.lower, p.upper) for p in whole.parameters]).T

@@ -3,37 +3,39 @@
 import numpy as np
 
 from sm_cgmm.core.arrays import Array
-from sm_cgmm.core.search.solvers import Stopping
 from sm_cgmm.moments.base import Moments
+from sm_cgmm.moments.products import Products
 
-_SHARED = "width parameters depths chart finite linear overlap step alpha_steps".split()
+_SHARED = "nobs parameters products finite linear overlap step".split()
+
+
+class _Recentred(Products):
+    def __init__(self, products: Products, centre: Array) -> None:
+        self._products, self._centre, self.size = products, centre, products.size
+
+    def expand(self, residuals: Array, rows: slice = slice(None)) -> Array:
+        return self._products.expand(residuals, rows) - self._centre
+
+    def average(self, residuals: Array) -> Array:
+        return self._products.average(residuals) - self._centre
+
+    def squares(self, residuals: Array) -> Array:
+        return self._products.squares(residuals)
+
+    def adjoint(self, weights: Array) -> Array:
+        return self._products.adjoint(weights)
 
 
 class Perturbed(Moments):
     """Moments on the instruments, nodes and scaling of those of the sample."""
 
     def __init__(self, base: Moments) -> None:
-        self.base, self.nobs, self.instruments = base, base.nobs, base.instruments
+        self.base = base
         for name in _SHARED:
             setattr(self, name, getattr(base, name))
 
-    def starts(self) -> list[Array]:
-        return self.base.starts()
-
-    def default_alpha(self, operator: str, rows: float) -> float:
-        return self.base.default_alpha(operator, rows)
-
-    def describe(self) -> list[tuple[str, str]]:
-        return self.base.describe()
-
-    def stopping(self, asked: Stopping) -> Stopping:
-        return self.base.stopping(asked)
-
     def model_operator(self, params: Array) -> Array:
         return self.base.model_operator(params)
-
-    def canonical(self, params: Array) -> Array:
-        return self.base.canonical(params)
 
 
 class Resampled(Perturbed):
@@ -41,18 +43,11 @@ class Resampled(Perturbed):
 
     def __init__(self, base: Moments, rows: Array, centre: Array) -> None:
         super().__init__(base)
-        self.rows, self.nobs, self.centre = rows, len(rows), centre
-        if base.instruments is not None:
-            self.instruments = base.instruments[rows]
+        self.rows, self.nobs = rows, len(rows)
+        self.products = _Recentred(base.products.take(rows), centre)
 
     def residuals(self, params: Array) -> Array:
         return self.base.residuals(params)[self.rows]
-
-    def expand(self, residuals: Array, rows: slice = slice(None)) -> Array:
-        return super().expand(residuals, rows) - self.centre
-
-    def average(self, residuals: Array) -> Array:
-        return super().average(residuals) - self.centre
 
 
 class SignFlipped(Perturbed):

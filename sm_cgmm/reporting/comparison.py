@@ -45,7 +45,9 @@ def _estimates(label: str, results: Any, rename: Mapping[str, str]) -> pd.DataFr
 def _statistics(results: Any) -> list[float]:
     record = getattr(results, "_record", None)
     nobs = getattr(results, "nobs", np.nan)
-    weighting = [None, None] if record is None else [record.alpha, record.effective_moments]
+    weighting = (
+        [None, None] if record is None else [record.settings.alpha, record.effective_moments]
+    )
     statistic = pvalue = df = np.nan
     if hasattr(results, "jtest"):
         statistic, pvalue, df = results.jtest()

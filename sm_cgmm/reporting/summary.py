@@ -13,6 +13,7 @@ from sm_cgmm.core.arrays import Array
 from sm_cgmm.reporting.escaping import number
 from sm_cgmm.reporting.record import Record
 from sm_cgmm.reporting.tables import Report, Table
+from sm_cgmm.tuning.settings import Settings
 
 _TEST_LABELS = {
     "weighted-chi2": "Weighted chi-square",
@@ -78,8 +79,8 @@ def _facts(record: Record, response: str) -> Table:
     right = [("No. Observations:", str(record.nobs))]
     if record.llf is not None:
         right.append(("Log-Likelihood:", f"{record.llf:.3f}"))
-    if record.alpha is not None:
-        right.append(("Regularisation alpha:", f"{record.alpha:.4g}"))
+    if record.settings.alpha is not None:
+        right.append(("Regularisation alpha:", f"{record.settings.alpha:.4g}"))
     if record.effective_moments is not None:
         right.append(("Effective moments:", f"{record.effective_moments:.2f}"))
     right += [("", "")] * (len(left) - len(right))
@@ -108,6 +109,37 @@ def _tests(record: Record) -> list[Table]:
     return [Table(rows, "lrrr", [1])] if len(rows) > 1 else []
 
 
+def _dependence(
+    kind: str | None, kernel: str | None, maxlag: int | None, clusters: int | None
+) -> str:
+    if kernel is not None:
+        return f"HAC ({kernel} kernel, maxlag {maxlag})"
+    if clusters is not None:
+        return f"cluster ({clusters} groups)"
+    return "sample" if kind == "cov" else str(kind)
+
+
+def _setting_lines(chosen: Settings) -> list[tuple[str, str]]:
+    if chosen.order is not None:
+        lines = [("Order", "2 (Gaussian quasi-ML)" if chosen.order == 2 else str(chosen.order))]
+    elif chosen.regularization is None:
+        lines = [("Operator", "identity weights")]
+    else:
+        how = {"tikhonov": "Tikhonov", "cutoff": "spectral cut-off"}[chosen.regularization]
+        relative = chosen.relative_alpha
+        lines = [
+            (
+                "Operator",
+                _dependence(chosen.operator, chosen.kernel, chosen.maxlag, chosen.clusters),
+            ),
+            ("Regularisation", f"{how}, relative alpha {relative:.3g}" if relative else "none"),
+        ]
+    covariance = _dependence(
+        chosen.cov_type, chosen.cov_kernel, chosen.cov_maxlag, chosen.cov_clusters
+    )
+    return [*lines, ("Covariance Type", covariance)]
+
+
 def numbered(notes: Sequence[str]) -> list[str]:
     lines = [f"[{place}] {text}" for place, text in enumerate(notes, 1)]
     return ["Notes:", *lines] if lines else []
@@ -121,7 +153,9 @@ def summarize(
         raise ValueError(
             f"xname has {len(names)} names for {len(record.params)} parameters. Give one each."
         )
-    lines = [[f"{label}:", text] for label, text in record.lines]
+    lines = [
+        [f"{label}:", text] for label, text in [*record.lines, *_setting_lines(record.settings)]
+    ]
     reasons = dict.fromkeys(test.reason for test in record.tests.values() if test.reason)
     lines += [["Overidentification:", str(reason)] for reason in reasons]
     tables = [

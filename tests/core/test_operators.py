@@ -5,8 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import signal, stats
 
-from sm_cgmm.core.operators.dependence import KERNELS, Dependence, automatic_maxlag
+from sm_cgmm.core.operators.dependence import KERNELS, Dependence
 from sm_cgmm.core.operators.quadratic_form import upper_tail
+from sm_cgmm.tuning.bandwidth import automatic_maxlag
 
 
 @pytest.mark.parametrize("weights", [[1.0, 0.5, 0.01], [2.0, 2.0, 0.3, 0.3, 1e-4], [0.7]])

@@ -13,6 +13,9 @@ from sm_cgmm.core.continuum.fourier import wave_features
 from sm_cgmm.core.continuum.kernel_factor import gaussian_factor, principal_axes
 from sm_cgmm.core.scaling import varying_columns, whitener
 
+#: The bandwidth of the kernel for so many whitened variables.
+Width = Callable[[int], float]
+
 
 @dataclass(frozen=True)
 class Instruments:
@@ -35,7 +38,7 @@ class Basis:
 
     _name: ClassVar[str]
 
-    def _build(self, values: Array, measure: measures.Measure | None) -> Instruments:
+    def _build(self, values: Array, measure: measures.Measure | None, width: Width) -> Instruments:
         raise ValueError(f"basis={self._name!r} does not apply to this kind of model.")
 
 
@@ -67,15 +70,15 @@ class Exponential(Basis):
         checks.whole_number("max_rank", self.max_rank)
         checks.check_count("features", self.max_rank, checks.MAX_FEATURES, "Lower max_rank.")
 
-    def _build(self, values: Array, measure: measures.Measure | None) -> Instruments:
+    def _build(self, values: Array, measure: measures.Measure | None, width: Width) -> Instruments:
         measure = measure or measures.Normal()
         values = values[:, varying_columns(values)]
         if not values.shape[1]:
-            return Constant()._build(values, None)
+            return Constant()._build(values, None, width)
         points = values - values.mean(axis=0)
         if measure._follows_data:
             points = points @ whitener(points)
-            points /= self.bandwidth or 2 * np.sqrt(points.shape[1] - 0.5)
+            points /= width(points.shape[1])
         elif self.bandwidth is not None:
             raise ValueError(
                 f"bandwidth={self.bandwidth} and measure={measure!r} both set the scale of "
@@ -116,11 +119,11 @@ class Indicator(Basis):
         checks.whole_number("max_nodes", self.max_nodes, 2)
         checks.check_count("nodes", self.max_nodes, checks.MAX_NODES, "Lower max_nodes.")
 
-    def _build(self, values: Array, measure: measures.Measure | None) -> Instruments:
+    def _build(self, values: Array, measure: measures.Measure | None, width: Width) -> Instruments:
         values = values[:, varying_columns(values)]
         count, dimension = values.shape
         if not dimension:
-            return Constant()._build(values, None)
+            return Constant()._build(values, None, width)
 
         def at(tau: Array) -> Array:
             below = np.ones((count, len(tau)), dtype=bool)
@@ -158,7 +161,7 @@ class Linear(Basis):
 
     _name: ClassVar[str] = "linear"
 
-    def _build(self, values: Array, measure: measures.Measure | None) -> Instruments:
+    def _build(self, values: Array, measure: measures.Measure | None, width: Width) -> Instruments:
         return Instruments(values @ whitener(values), lambda tau: values, finite=True)
 
 
@@ -168,7 +171,7 @@ class Constant(Basis):
 
     _name: ClassVar[str] = "constant"
 
-    def _build(self, values: Array, measure: measures.Measure | None) -> Instruments:
+    def _build(self, values: Array, measure: measures.Measure | None, width: Width) -> Instruments:
         ones = np.ones((len(values), 1))
         return Instruments(ones, lambda tau: ones, finite=True)
 

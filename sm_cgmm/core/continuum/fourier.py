@@ -105,3 +105,9 @@ def wave_covariance(cf: Callable[[Array], Array], nodes: Nodes) -> Array:
     root = np.sqrt(np.concatenate([nodes.weights, nodes.weights]))
     result *= root[:, None] * root
     return result
+
+
+def step_for_phases(step: float, centre: Array, nodes: Nodes) -> float:
+    """A derivative step wide enough for data far from zero, whose phases lose digits."""
+    phase = np.median(np.abs(nodes.points) @ np.abs(centre))
+    return max(step, float(np.sqrt(np.finfo(float).eps * phase)))

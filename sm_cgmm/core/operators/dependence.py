@@ -1,28 +1,14 @@
 """Long-run covariances of serially dependent or clustered rows."""
 
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import fft, sparse
 
 from sm_cgmm.core.arrays import Array
-from sm_cgmm.core.scaling import whitener
 
-
-class _Kernel(NamedTuple):
-    order: int
-    constant: float
-    pilot_rate: float
-
-
-# The constants of the optimal bandwidth: Andrews (1991), Newey and West (1994).
-KERNELS = {
-    "bartlett": _Kernel(1, 1.1447, 2 / 9),
-    "parzen": _Kernel(2, 2.6614, 4 / 25),
-    "tukey-hanning": _Kernel(2, 1.7462, 4 / 25),
-    "quadratic-spectral": _Kernel(2, 1.3221, 2 / 25),
-}
+KERNELS = ("bartlett", "parzen", "tukey-hanning", "quadratic-spectral")
 
 
 def kernel_weights(kernel: str, maxlag: int, length: int) -> Array:
@@ -40,7 +26,7 @@ def kernel_weights(kernel: str, maxlag: int, length: int) -> Array:
     return (1 + np.cos(np.pi * x)) / 2
 
 
-def _spread_over(rows: Array, dates: Array | None) -> Array:
+def spread_over(rows: Array, dates: Array | None) -> Array:
     """Rows at their dates, with zeros in the gaps so that no lag spans one wrongly."""
     if dates is None:
         return rows
@@ -51,47 +37,11 @@ def _spread_over(rows: Array, dates: Array | None) -> Array:
 
 def convolve_rows(rows: Array, window: Array, middle: int, dates: Array | None) -> Array:
     """Σ_j window[j] × the row dated t + middle − j, for each row t."""
-    spread = _spread_over(rows, dates)
+    spread = spread_over(rows, dates)
     size = fft.next_fast_len(len(spread) + len(window), real=True)
     transform = fft.rfft(spread, size, axis=0) * fft.rfft(window, size)[:, None]
     result = fft.irfft(transform, size, axis=0)[middle : middle + len(spread)]
     return result if dates is None else result[dates - dates[0]]
-
-
-def automatic_maxlag(series: Array, kernel: str, dates: Array | None, overlap: int = 0) -> int:
-    """A bandwidth for the most persistent linear combination of the columns.
-
-    It is the larger of the rules of Andrews (1991) and Newey and West (1994): the first
-    misses weak but long memory and the second strong short memory. Rows that `overlap`
-    by so many dates look far more persistent to the first than they are, so it is left out.
-    """
-    series = series - series.mean(axis=0)
-    series = _spread_over(series @ whitener(series), dates)
-    count = len(series)
-    if not series.shape[1]:
-        return 0
-    order, constant, pilot_rate = KERNELS[kernel]
-    pilot = min(max(int(4 * (count / 100) ** pilot_rate), overlap) + 1, count - 1)
-    near = series.T @ convolve_rows(series, np.ones(2 * pilot + 1), pilot, None)
-    values, axes = np.linalg.eigh((near + near.T) / (2 * count))
-    leading = series @ axes[:, np.abs(values - 1).argmax()]
-    power = np.abs(fft.rfft(leading, 2 * count)) ** 2
-    correlations = fft.irfft(power)[1:count] / (leading @ leading)
-    # Carry the pilot on for as long as the next stretch of lags is clearly correlated.
-    while 4 * pilot < count / 4:
-        noise = (1 + 2 * correlations[:pilot].clip(0).sum()) * np.sqrt(pilot / count)
-        if correlations[pilot : 2 * pilot].sum() < 1.5 * noise:
-            break
-        pilot *= 2
-    rho = 0.0 if overlap else float(np.clip(correlations[0], -0.97, 0.97))
-    andrews = 2 * rho / ((1 - rho) * (1 + rho if order == 1 else 1 - rho))
-    level = max(1 + 2 * correlations[:pilot].sum(), 0.25)
-    powers = 2 * np.arange(1.0, pilot + 1) ** order / level
-    # Only what stands out from sampling noise counts, or white noise would get many lags.
-    noise = powers @ powers * (1 + 2 * np.sum(correlations[:pilot] ** 2)) / count
-    ratio = max(andrews**2, (powers @ correlations[:pilot]) ** 2 - 3 * noise)
-    best = np.ceil(constant * (ratio * count) ** (1 / (2 * order + 1)))
-    return int(min(max(best, 4 * overlap), count // 4))
 
 
 def cluster_indicator(groups: Array) -> Any:
@@ -125,10 +75,6 @@ class Dependence:
     def clusters(self) -> int:
         assert self.groups is not None
         return int(self.groups.max()) + 1
-
-    def with_maxlag(self, series: Array, dates: Array | None, overlap: int) -> "Dependence":
-        """A copy with the automatic bandwidth for `series`."""
-        return replace(self, maxlag=automatic_maxlag(series, self.kernel, dates, overlap))
 
     def long_run(self, rows: Array, dates: Array | None) -> Array:
         """The HAC or cluster covariance of the rows, with divisor n."""

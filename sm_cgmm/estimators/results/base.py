@@ -6,19 +6,19 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 from statsmodels.iolib.smpickle import save_pickle
 
 from sm_cgmm.core import checks
-from sm_cgmm.core.arrays import Array, Seed
+from sm_cgmm.core.arrays import Array, Seed, drop_single_column
 from sm_cgmm.core.notes import issue_warnings
-from sm_cgmm.estimation.options import Options
+from sm_cgmm.estimators.fitting import Fit, repeated
 from sm_cgmm.estimators.model import BaseModel
 from sm_cgmm.estimators.results.bootstrap import BootstrapResults
 from sm_cgmm.estimators.results.wald import WaldResults
+from sm_cgmm.estimators.saving import restore_results, results_state
 from sm_cgmm.inference.covariance import Linearization
 from sm_cgmm.inference.overidentification import HypothesisTest, pivot
 from sm_cgmm.inference.resampling.bootstrap import bootstrap
@@ -27,6 +27,7 @@ from sm_cgmm.inference.resampling.resampler import Resampler
 from sm_cgmm.inputs import prediction
 from sm_cgmm.reporting import summary
 from sm_cgmm.reporting.record import Record
+from sm_cgmm.tuning.settings import Settings
 
 
 class NotApplicable(AttributeError, NotImplementedError):
@@ -37,39 +38,43 @@ class BaseResults(WaldResults):
     """The estimates and tests of a `Record`, with summaries, the bootstrap and saving."""
 
     def __init__(
-        self,
-        model: BaseModel,
-        record: Record,
-        arguments: dict[str, Any],
-        linear: Linearization | None = None,
+        self, model: BaseModel, record: Record, arguments: dict[str, Any], fit: Fit | None = None
     ) -> None:
         LikelihoodModelResults.__init__(self, model, record.params.copy(), record.covariance.copy())
         self._record, self._arguments = record, arguments
         model._fit_arguments = arguments
-        if linear is not None:
-            self._linear = linear
-        self.nobs, self.converged, self.cov_type = (record.nobs, record.converged, record.cov_type)
+        if fit is not None:
+            self._fit = fit
+        self.nobs, self.converged, self.cov_type = (
+            record.nobs,
+            record.converged,
+            record.settings.cov_type,
+        )
         self.cov_kwds = dict(arguments["cov_kwds"])
         self.notes = list(record.notes)
         self.fixed_params = [n for n, held in zip(model.param_names, record.fixed) if held]
         free = len(record.params) - len(self.fixed_params)
         self.df_model, self.df_resid = free - model.k_constant, record.nobs - free
-        if record.clusters is not None:
-            self.df_resid_inference = record.clusters - 1
+        clusters = (
+            self.settings.clusters if self.cov_type == "matrix" else self.settings.cov_clusters
+        )
+        if clusters is not None:
+            self.df_resid_inference = clusters - 1
         self.mle_retvals = {"converged": record.converged, "iterations": record.iterations}
 
     @cached_property
-    def _options(self) -> Options:
-        return self.model._options(self._arguments)
-
-    @cached_property
-    def _linear(self) -> Linearization:
+    def _fit(self) -> Fit:
         """The working state of the fit, which loaded results compute again on demand."""
-        linear = self.model._solve(self.model._moments, self._options)
-        if np.any(np.abs(linear.params - self.params) > 1e-3 * self.bse):
-            start = self._record.params
-            linear = self.model._solve(self.model._moments, replace(self._options, start=start))
-        return linear
+        return repeated(self.model._problem, self.model._options(self._arguments), self._record)
+
+    @property
+    def _linear(self) -> Linearization:
+        return self._fit.linear
+
+    @property
+    def settings(self) -> Settings:
+        """Every choice that was made from the data, read-only. It prints as a short table."""
+        return self._record.settings
 
     def _wrapped(self) -> "ResultsWrapper":
         return ResultsWrapper(self)
@@ -139,7 +144,7 @@ class BaseResults(WaldResults):
         if self.model._spec.sample is None:
             raise NotApplicable("The residuals were removed with remove_data().")
         try:
-            return self._by_row(self.model._moments.errors(self.params))
+            return self._by_row(drop_single_column(self.model._predictor.residuals(self.params)))
         except NotImplementedError:
             raise NotApplicable(
                 "This model has no residuals: they need a regression, a residual function "
@@ -239,7 +244,7 @@ class BaseResults(WaldResults):
         BootstrapResults
         """
         run = Run.checked(nrep, rng, n_jobs, progress)
-        resampler = Resampler.of(self._linear, self._options, method, block_length)
+        resampler = Resampler.of(*self._fit, method, block_length)
         draws = bootstrap(resampler, run)
         notes = resampler.notes + draws.notes
         issue_warnings(notes)
@@ -328,9 +333,7 @@ class BaseResults(WaldResults):
         save_pickle(results._wrapped(), fname)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from sm_cgmm.estimators import saving
-
-        return saving.restore_results, (saving.results_state(self), False)
+        return restore_results, (results_state(self), False)
 
 
 class ResultsWrapper(LikelihoodResultsWrapper):

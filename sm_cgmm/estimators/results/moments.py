@@ -8,17 +8,14 @@ import pandas as pd
 
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
-from sm_cgmm.diagnostics.diagnosis import diagnose
+from sm_cgmm.estimation.paths import along_alpha, decomposed_first_step
+from sm_cgmm.estimators.fitting import Fit
 from sm_cgmm.estimators.results.plotting import MomentPlots
-from sm_cgmm.inference.alpha_rules import along_alpha, decomposed_first_step
-from sm_cgmm.inference.covariance import Linearization
 from sm_cgmm.inference.overidentification import HypothesisTest
-from sm_cgmm.inference.resampling.resampler import relative_alpha
 from sm_cgmm.inference.restrictions import Profile
 from sm_cgmm.inputs.arguments.fit import alpha_grid
 from sm_cgmm.inputs.arguments.restrictions import linear_restrictions
 from sm_cgmm.reporting import plots
-from sm_cgmm.reporting.record import make_record
 
 
 class MomentResults(MomentPlots):
@@ -27,7 +24,7 @@ class MomentResults(MomentPlots):
     @property
     def alpha(self) -> float | None:
         """The regularisation parameter in the papers' sense; None after one step."""
-        return self._record.alpha
+        return self.settings.alpha
 
     @property
     def eigenvalues(self) -> Array:
@@ -54,6 +51,9 @@ class MomentResults(MomentPlots):
         """g'Wg."""
         return self.jval / self.nobs
 
+    def _profile(self) -> Profile:
+        return Profile(self._linear, self._fit.options, self._fit.problem.chart)
+
     def criterion_test(self, restrictions: Any) -> HypothesisTest:
         """Test linear restrictions by how much they raise the criterion.
 
@@ -78,7 +78,7 @@ class MomentResults(MomentPlots):
                 place = int(np.flatnonzero(row)[0])
                 self.model._moments.parameters[place].check(value / row[place], "The restriction")
         null = restrictions if isinstance(restrictions, str) else "the restrictions hold"
-        return Profile(self._linear, self._options).test(matrix, values, null)
+        return self._profile().test(matrix, values, null)
 
     def criterion_conf_int(self, alpha: float = 0.05) -> Any:
         """Confidence intervals of the values that `criterion_test` does not reject.
@@ -96,7 +96,7 @@ class MomentResults(MomentPlots):
         ndarray or DataFrame
             The lower and upper ends; NaN for a parameter with no standard error.
         """
-        alpha, profile = (checks.significance_level(alpha), Profile(self._linear, self._options))
+        alpha, profile = (checks.significance_level(alpha), self._profile())
         ends = [
             profile.interval(place, bse, alpha) if bse > 0 else [np.nan, np.nan]
             for place, bse in enumerate(self.bse)
@@ -113,10 +113,12 @@ class MomentResults(MomentPlots):
             the change in standard errors. The intervals are valid on any nodes; a large
             shift or a smaller standard error means that more nodes would be more accurate.
         """
-        estimate = self._linear.estimate
-        options = replace(self._options, start=self.params, alpha=relative_alpha(estimate))
-        finer = self.model._solve(estimate.moments.refined(), options)
-        errors = np.sqrt(np.diag(diagnose(finer, self.model.param_names)[0]))
+        problem, options, _ = self._fit
+        if problem.refine is None:
+            raise ValueError("These moments use no quadrature nodes, so there are none to double.")
+        options = replace(options, start=self.params, alpha=self.settings.portable_alpha)
+        fit = Fit.of(problem.refine(), options)
+        finer, errors = fit.linear, fit.diagnosed(self.model.param_names).bse
         columns = {
             "params": self.params,
             "bse": self.bse,
@@ -144,15 +146,16 @@ class MomentResults(MomentPlots):
             columns are ``relative_alpha``, ``effective_moments``, ``J`` and ``converged``.
         """
         estimate, names = self._linear.estimate, self.model.param_names
-        options = replace(self._options, operator=estimate.operator)
+        problem, options = self._fit.problem, replace(self._fit.options, operator=estimate.operator)
         rows = {}
         with np.errstate(all="ignore"):
-            first, spectrum = decomposed_first_step(self.model._moments, options)
+            first, spectrum = decomposed_first_step(problem, options)
             relative = alpha_grid(alphas, estimate, spectrum)
-            for share, found in zip(relative, along_alpha(first, spectrum, options, relative)):
-                linear = Linearization(found, options.covariance)
-                record, _ = make_record(self._record.estimator, linear, options, names, [])
-                rows[record.alpha] = {
+            for share, found in zip(
+                relative, along_alpha(problem, first, spectrum, options, relative)
+            ):
+                record, _ = Fit.of(problem, options, found).report(self._record.estimator, names)
+                rows[record.settings.alpha] = {
                     ("relative_alpha", ""): share,
                     ("effective_moments", ""): record.effective_moments,
                     **{("params", name): value for name, value in zip(names, record.params)},

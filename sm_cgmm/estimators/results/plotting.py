@@ -12,6 +12,7 @@ from sm_cgmm.estimators.results.fitted_law import FittedLaw
 from sm_cgmm.families.base import Law
 from sm_cgmm.inference.pointwise import pointwise_means
 from sm_cgmm.moments.characteristic.unconditional import UnconditionalMoments
+from sm_cgmm.moments.indexed import as_indexed
 from sm_cgmm.reporting import plots
 
 _POINTS = 80
@@ -73,7 +74,7 @@ class FitPlot(FittedLaw):
         if block is not None and scaling.varying_columns(block.values).any():
             varies = scaling.varying_columns(block.values)
             variables = dict(zip(np.array(block.names)[varies], block.values.T[varies]))
-        elif moments.time_series and self.model._spec.family is not None:
+        elif self.model._problem.time_series and self.model._spec.family is not None:
             before = sample.endog.values[np.searchsorted(sample.kept, moments.positions - 1)]
             variables = {
                 f"lag({name})": column for name, column in zip(sample.endog.names, before.T)
@@ -120,13 +121,13 @@ class MomentPlots(FitPlot):
         record, (ax,) = self._record, plots.axes(1, ax, fig)
         assert record.eigenvalues is not None
         shares = None
-        if record.alpha is not None and record.regularization is not None:
+        if self.settings.alpha is not None and self.settings.regularization is not None:
             shares = (
                 Spectrum(record.eigenvalues, np.empty(0))
-                .weights(record.alpha, record.regularization)
+                .weights(self.settings.alpha, self.settings.regularization)
                 .shares
             )
-        plots.spectrum(ax, record.eigenvalues, shares, record.alpha)
+        plots.spectrum(ax, record.eigenvalues, shares, self.settings.alpha)
         return ax.figure
 
     def plot_moments(self, ax: Any = None, fig: Any = None) -> Any:
@@ -136,7 +137,7 @@ class MomentPlots(FitPlot):
         line, in units of one over the spread of the data; for a finite basis there is a point
         for each instrument. `ax` and `fig` are as for `plot_fit`. It returns the figure.
         """
-        moments = self._linear.estimate.moments
+        moments = as_indexed(self._linear.estimate.moments)
         discrete = not moments.index_dimension
         positions, tau = (None, np.empty((0, 0))) if discrete else moments.index_path(_POINTS)
         means, errors = pointwise_means(self._linear, tau, estimated=True)

@@ -69,8 +69,8 @@ def collect(task: Callable[[np.random.Generator], Array], run: Run, label: str) 
 
 
 def _draw(resampler: Resampler, rng: np.random.Generator) -> Array:
-    moments, options = resampler.draw(rng)
-    found = estimate(moments, options, resampler.estimate)
+    problem, options = resampler.draw(rng)
+    found = estimate(problem, options, resampler.estimate)
     if found.failure is not None:
         raise NotConverged(f"the fit did not converge: {found.failure}.")
     linear = Linearization(found, options.covariance, forward=True)

@@ -10,11 +10,12 @@ from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import Note
 from sm_cgmm.core.operators.dependence import Dependence
-from sm_cgmm.core.operators.regularization import Relative
-from sm_cgmm.estimation.cgmm import Estimate
+from sm_cgmm.estimation.estimate import Estimate
 from sm_cgmm.estimation.options import Options
-from sm_cgmm.inference.covariance import Linearization
+from sm_cgmm.estimation.problem import Problem
+from sm_cgmm.inference.inference import Inference
 from sm_cgmm.moments.base import Moments
+from sm_cgmm.moments.equations.conditional import ConditionalMoments
 from sm_cgmm.moments.resampled import Resampled, SignFlipped
 
 # It leaves a draw about a hundredth of a standard error from its minimum.
@@ -22,23 +23,16 @@ _DRAW_TOL = 1e-3
 METHODS = ("auto", "parametric", "pairs", "wild", "cluster", "block")
 
 
-def relative_alpha(estimate: Estimate) -> Relative | float | None:
-    """The α of an estimate in a form that carries over to other nodes or data."""
-    weights = estimate.weights
-    if weights is None:
-        return None
-    return weights.alpha and Relative(weights.relative_alpha)
-
-
-def _automatic(moments: Moments, options: Options, dependence: Dependence) -> str:
+def _automatic(problem: Problem, options: Options, dependence: Dependence) -> str:
+    simulates = problem.simulate is not None
     if dependence.kind == "cluster":
         return "cluster"
     if dependence.kind == "hac":
-        return "parametric" if moments.can_simulate and moments.overlap is not None else "block"
+        return "parametric" if simulates and problem.moments.overlap is not None else "block"
     # A user who asks for the sandwich does not trust the law of the model.
-    if moments.can_simulate and (options.covariance is None or options.method == "root"):
+    if simulates and (options.covariance is None or options.method == "root"):
         return "parametric"
-    return "wild" if moments.residual_based else "pairs"
+    return "wild" if isinstance(problem.moments, ConditionalMoments) else "pairs"
 
 
 @dataclass(frozen=True)
@@ -46,6 +40,7 @@ class Resampler:
     """Draws moments by `method`, with the options that repeat `estimate` on them."""
 
     method: str
+    problem: Problem
     estimate: Estimate
     options: Options
     dependence: Dependence
@@ -53,35 +48,39 @@ class Resampler:
 
     @classmethod
     def of(
-        cls, linear: Linearization, options: Options, method: str, block_length: int | None = None
+        cls,
+        problem: Problem,
+        options: Options,
+        inference: Inference,
+        method: str,
+        block_length: int | None = None,
     ) -> "Resampler":
-        estimate, moments = linear.estimate, linear.estimate.moments
-        dependence = linear.dependence or estimate.operator
-        if not dependence.across_rows and estimate.operator.across_rows:
-            dependence = estimate.operator
+        linear, settings = inference.linear, inference.settings
+        estimate, dependence = linear.estimate, linear.row_dependence
+        nobs = estimate.moments.nobs
         method = checks.choose("method", method, METHODS)
-        method = _automatic(moments, options, dependence) if method == "auto" else method
-        _check_method(method, moments, dependence)
+        method = _automatic(problem, options, dependence) if method == "auto" else method
+        _check_method(method, problem, dependence)
         if block_length is None:
-            block_length = max(round(moments.nobs ** (1 / 3)), (dependence.maxlag or 0) + 1)
+            block_length = settings.block_length or 1
         elif method != "block":
             raise ValueError(
                 f"block_length does not apply to the {method} bootstrap. Leave it out."
             )
-        elif checks.whole_number("block_length", block_length) > moments.nobs // 2:
+        elif checks.whole_number("block_length", block_length) > nobs // 2:
             raise ValueError(
-                f"block_length={block_length} must be at most half of the {moments.nobs} rows."
+                f"block_length={block_length} must be at most half of the {nobs} rows."
             )
         settled = replace(
             options,
-            alpha=relative_alpha(estimate),
+            alpha=settings.portable_alpha,
             operator=estimate.operator,
             covariance=linear.dependence,
             stopping=replace(
                 options.stopping, tol=max(options.stopping.tol, _DRAW_TOL), disp=False
             ),
         )
-        return cls(method, estimate, settled, dependence, block_length)
+        return cls(method, problem, estimate, settled, dependence, block_length)
 
     @property
     def notes(self) -> list[Note]:
@@ -117,11 +116,16 @@ class Resampler:
         assert groups is not None
         return np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
 
-    def draw(self, rng: np.random.Generator) -> tuple[Moments, Options]:
+    def draw(self, rng: np.random.Generator) -> tuple[Problem, Options]:
+        moments, options = self._moments(rng)
+        return replace(self.problem, moments=moments), options
+
+    def _moments(self, rng: np.random.Generator) -> tuple[Moments, Options]:
         moments, groups = self.estimate.moments, self.dependence.groups
         count = moments.nobs
         if self.method == "parametric":
-            return moments.simulated(self.estimate.params, rng), self.options
+            assert self.problem.simulate is not None
+            return self.problem.simulate(moments, self.estimate.params, rng), self.options
         if self.method == "wild":
             signs = rng.choice([-1.0, 1.0], count)
             return SignFlipped(
@@ -153,8 +157,8 @@ class Resampler:
         return Resampled(moments, rows, self._centre), options
 
 
-def _check_method(method: str, moments: Moments, dependence: Dependence) -> None:
-    if method == "parametric" and not moments.can_simulate:
+def _check_method(method: str, problem: Problem, dependence: Dependence) -> None:
+    if method == "parametric" and problem.simulate is None:
         raise ValueError(
             "The parametric bootstrap needs a family with a simulator, and this model has none. "
             "Use 'auto', or give the family simulate=."
@@ -164,7 +168,7 @@ def _check_method(method: str, moments: Moments, dependence: Dependence) -> None
             "The cluster bootstrap takes its groups from the fit. Fit with cov_type='cluster', "
             "cov_kwds={'groups': ...} first."
         )
-    if method in ("pairs", "wild") and moments.overlap:
+    if method in ("pairs", "wild") and problem.moments.overlap:
         raise ValueError(
             f"The {method} bootstrap needs uncorrelated rows, but the windows of a joint "
             "characteristic function overlap. Use 'block' or 'parametric'."

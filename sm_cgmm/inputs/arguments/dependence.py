@@ -10,10 +10,10 @@ import pandas as pd
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.operators.dependence import KERNELS, Dependence
+from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.inputs import dates
 from sm_cgmm.inputs.columns import from_polars
 from sm_cgmm.inputs.sample import Sample, check_same_index
-from sm_cgmm.moments.base import Moments
 
 _COV_TYPES = {"matrix": "", "sandwich": "cov", "HC0": "cov", "HAC": "hac", "cluster": "cluster"}
 _KERNEL_ALIASES = {"qs": "quadratic-spectral", "newey-west": "bartlett", "tukey": "tukey-hanning"}
@@ -54,8 +54,9 @@ def group_codes(groups: Any, sample: Sample, positions: Array) -> Array:
 
 
 def _dependence(
-    kind: str, argument: str, keywords: dict[str, Any], moments: Moments, sample: Sample
+    kind: str, argument: str, keywords: dict[str, Any], problem: Problem, sample: Sample
 ) -> Dependence:
+    moments = problem.moments
     correctable = argument == "cov_kwds" and kind != ""
     checks.check_names(argument, keywords, _KEYS[kind] + ("use_correction",) * correctable)
     # With the long bandwidth of overlapping windows, an uncentred operator would grow with the
@@ -81,7 +82,7 @@ def _dependence(
     maxlag = checks.whole_number("maxlag", lags.pop(), 0) if lags else None
     if maxlag is not None and maxlag >= moments.nobs:
         raise ValueError(f"maxlag={maxlag} must be below the {moments.nobs} observations.")
-    kernel = keywords.get("kernel", moments.default_kernel)
+    kernel = keywords.get("kernel", problem.defaults.kernel)
     if isinstance(kernel, str):
         kernel = kernel.lower().replace("_", "-").replace(" ", "-")
         kernel = _KERNEL_ALIASES.get(kernel, kernel)
@@ -89,14 +90,15 @@ def _dependence(
 
 
 def operator_and_covariance(
-    arguments: Mapping[str, Any], method: str, moments: Moments, sample: Sample
+    arguments: Mapping[str, Any], method: str, problem: Problem, sample: Sample
 ) -> tuple[Dependence, Dependence | None]:
+    moments = problem.moments
     kind = checks.choose(
         "weights_method", arguments["weights_method"], ("auto", "model", "cov", "hac", "cluster")
     )
     wargs = checks.as_dict("wargs", arguments["wargs"])
     if kind == "auto":
-        kind = moments.default_operator
+        kind = problem.defaults.operator
         if kind == "model" and method != "cgmm":
             kind = "cov" if moments.overlap is None else "hac"
     if kind == "model" and method in ("el", "et"):
@@ -114,7 +116,7 @@ def operator_and_covariance(
             f"wargs={wargs!r} does not apply to the model's own operator. Choose "
             "weights_method='cov', 'hac' or 'cluster' as well."
         )
-    operator = _dependence(kind, "wargs", wargs, moments, sample)
+    operator = _dependence(kind, "wargs", wargs, problem, sample)
     cov_type = checks.choose("cov_type", arguments["cov_type"], _COV_TYPES)
     cov_kind, keywords = _COV_TYPES[cov_type], checks.as_dict("cov_kwds", arguments["cov_kwds"])
     if moments.overlap is not None and (cov_kind == "cov" or not cov_kind and kind == "cov"):
@@ -127,5 +129,5 @@ def operator_and_covariance(
             f"cov_kwds has {', '.join(keywords)}, which cov_type='matrix' does not use. "
             "Choose cov_type='HAC' or 'cluster' as well."
         )
-    covariance = _dependence(cov_kind, "cov_kwds", keywords, moments, sample)
+    covariance = _dependence(cov_kind, "cov_kwds", keywords, problem, sample)
     return operator, covariance if cov_kind else None

@@ -12,12 +12,14 @@ from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.operators.regularization import Relative, Spectrum
 from sm_cgmm.core.search.parameters import as_params
 from sm_cgmm.core.search.solvers import Stopping
-from sm_cgmm.estimation.cgmm import Estimate
+from sm_cgmm.estimation.estimate import Estimate
 from sm_cgmm.estimation.options import Options
+from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.inputs.arguments.dependence import operator_and_covariance
 from sm_cgmm.inputs.arguments.restrictions import fixed_restrictions
 from sm_cgmm.inputs.sample import Sample
 from sm_cgmm.moments.base import Moments
+from sm_cgmm.tuning.alpha import default_grid
 
 FIT_DEFAULTS: dict[str, Any] = {
     "start_params": None,
@@ -65,31 +67,29 @@ def alpha_grid(given: Any, estimate: Estimate, spectrum: Spectrum) -> Array:
             np.unique([spectrum.absolute(as_alpha(v, estimate.moments) or 0.0) for v in values])
             / square
         )
-    centre = estimate.weights.alpha / square or 1e-4
-    grid = centre * np.logspace(-3, 3, 13)
-    most = 1.0
-    if estimate.weights.regularization == "cutoff":
-        most = spectrum.values[: len(estimate.point)][-1] ** 2 / square / 3
-    return grid[grid <= max(most, centre)]
+    weights = estimate.weights
+    return default_grid(
+        weights.alpha / square, spectrum, weights.regularization, len(estimate.point)
+    )
 
 
-def _stopping(optim_args: Any, disp: Any) -> Stopping:
+def _stopping(optim_args: Any, disp: Any, least_tol: float) -> Stopping:
     given = checks.as_dict("optim_args", optim_args)
     checks.check_names("optim_args", given, ("maxiter", "tol", "disp"))
     default = Stopping()
     return Stopping(
         checks.whole_number("optim_args['maxiter']", given.get("maxiter", default.maxiter)),
-        checks.positive_number("optim_args['tol']", given.get("tol", default.tol)),
+        max(checks.positive_number("optim_args['tol']", given.get("tol", default.tol)), least_tol),
         bool(disp or given.get("disp")),
     )
 
 
-def _start(given: Any, names: Sequence[str], moments: Moments) -> Array | None:
+def _start(given: Any, names: Sequence[str], problem: Problem) -> Array | None:
     if given is None:
         return None
-    start = as_params("start_params", given, names, moments.starts()[0])
+    start = as_params("start_params", given, names, problem.starts[0])
     by_name = hasattr(given, "keys") and any(isinstance(key, str) for key in given.keys())
-    for place, parameter in enumerate(moments.parameters):
+    for place, parameter in enumerate(problem.moments.parameters):
         if by_name and names[place] not in given.keys():
             start[place] = np.nan
         else:
@@ -130,11 +130,12 @@ def read_options(
     arguments: Mapping[str, Any],
     method: str,
     names: Sequence[str],
-    moments: Moments,
+    problem: Problem,
     sample: Sample,
 ) -> Options:
     """The options for the estimator `method` from the arguments of its `fit`."""
-    operator, covariance = operator_and_covariance(arguments, method, moments, sample)
+    moments = problem.moments
+    operator, covariance = operator_and_covariance(arguments, method, problem, sample)
     restrictions = fixed_restrictions("fixed", arguments["fixed"], names, moments)
     check_order_condition(moments, len(names) - (len(restrictions[1]) if restrictions else 0))
     rounds, continuous = _rounds(arguments["maxiter"], method)
@@ -152,21 +153,21 @@ def read_options(
             "regularization", arguments["regularization"], ("tikhonov", "cutoff")
         ),
         restrictions=restrictions,
-        start=_start(arguments["start_params"], names, moments),
-        stopping=_stopping(arguments["optim_args"], arguments["disp"]),
+        start=_start(arguments["start_params"], names, problem),
+        stopping=_stopping(arguments["optim_args"], arguments["disp"], problem.defaults.tol),
         solver=checks.choose("solver", solver, ("gauss-newton", "taylor")),
         continuous=continuous,
     )
 
 
 def read_root_options(
-    arguments: Mapping[str, Any], names: Sequence[str], moments: Moments, sample: Sample
+    arguments: Mapping[str, Any], names: Sequence[str], problem: Problem, sample: Sample
 ) -> Options:
     """The options of C-AMLE from the arguments of its `fit`."""
     order = arguments["order"]
     if not isinstance(order, Integral) or order not in (2, 3, 4):
         raise ValueError(f"order must be 2 (Gaussian quasi-ML), 3 or 4; got {order!r}.")
-    options = read_options({**FIT_DEFAULTS, **arguments}, "root", names, moments, sample)
+    options = read_options({**FIT_DEFAULTS, **arguments}, "root", names, problem, sample)
     return replace(options, order=int(order))
 
 

@@ -1,13 +1,20 @@
 """The one place that decides which kind of moments a specification describes."""
 
 from collections import Counter
+from dataclasses import replace
 
 from sm_cgmm.core.notes import Note
+from sm_cgmm.estimation.problem import Problem
+from sm_cgmm.families.base import Law
+from sm_cgmm.families.stationary import Stationary
 from sm_cgmm.inputs import dates
-from sm_cgmm.inputs.problems.equations import conditional_moments, continuum_moments
-from sm_cgmm.inputs.problems.families import family_moments, score_moments
+from sm_cgmm.inputs.problems.equations import conditional_problem, continuum_problem
+from sm_cgmm.inputs.problems.family_checks import check_family, has_regressors
+from sm_cgmm.inputs.problems.laws import law_problem
+from sm_cgmm.inputs.problems.transitions import score_problem, transition_problem
+from sm_cgmm.inputs.problems.windows import window_problem
 from sm_cgmm.inputs.specification import Specification
-from sm_cgmm.moments.base import Moments
+from sm_cgmm.tuning.settings import Choices, Settings
 
 
 def refuse_repeated(names: list[str]) -> None:
@@ -16,8 +23,21 @@ def refuse_repeated(names: list[str]) -> None:
             raise ValueError(f"{count} parameters are named {name!r}. Rename the column.")
 
 
-def build_moments(spec: Specification, scores: bool = False) -> tuple[Moments, list[Note]]:
-    """The moments, or the `scores` of C-AMLE, and what the user should know about the data."""
+def _of_its_kind(spec: Specification, choices: Choices) -> Problem:
+    if spec.moments is not None:
+        return continuum_problem(spec)
+    if spec.family is None:
+        return conditional_problem(spec, choices)
+    family = check_family(spec)
+    if isinstance(family, Stationary):
+        return window_problem(spec, family, choices)
+    if isinstance(family, Law) and not has_regressors(spec):
+        return law_problem(spec, family, choices)
+    return transition_problem(spec, choices)
+
+
+def build_problem(spec: Specification, scores: bool, earlier: Settings | None) -> Problem:
+    """The problem, or that of the `scores` of C-AMLE, keeping the choices made `earlier`."""
     sample = spec.data
     notes: list[Note] = []
     if len(sample.kept) < 3:
@@ -27,16 +47,8 @@ def build_moments(spec: Specification, scores: bool = False) -> tuple[Moments, l
         )
     if sample.uses_lags:
         notes += dates.spacing_notes(dates.check_order(sample, "lag()"), None)
-    if scores or spec.family is not None:
-        moments, more = (score_moments if scores else family_moments)(spec)
-        notes += more
-    elif spec.moments is not None:
-        moments = continuum_moments(spec)
-    else:
-        moments = conditional_moments(spec)
-        if moments.time_series:
-            dates.check_order(sample, "basis='spectral'")
-    if moments.positions is None:
-        moments.positions = sample.kept
-    refuse_repeated(moments.names)
-    return moments, notes
+    problem = (score_problem if scores else _of_its_kind)(spec, Choices(earlier))
+    if problem.moments.positions is None:
+        problem.moments.positions = sample.kept
+    refuse_repeated(problem.moments.names)
+    return replace(problem, notes=[*notes, *problem.notes])

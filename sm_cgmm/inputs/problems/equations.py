@@ -1,4 +1,7 @@
-"""Moments for regressions, residual functions and the user's own continuum."""
+"""The problems of regressions, residual functions and the user's own continuum."""
+
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -6,13 +9,18 @@ from sm_cgmm.core import scaling
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.continuum import bases
 from sm_cgmm.core.search.parameters import Parameter, declared, narrowed
+from sm_cgmm.estimation.problem import Problem
+from sm_cgmm.inputs import dates
 from sm_cgmm.inputs.columns import Block
 from sm_cgmm.inputs.specification import Specification
-from sm_cgmm.moments.base import Moments
 from sm_cgmm.moments.equations.conditional import ConditionalMoments
 from sm_cgmm.moments.equations.continuum import ContinuumMoments
 from sm_cgmm.moments.equations.residuals import Equations, FunctionEquations, LinearEquations
 from sm_cgmm.moments.equations.spectral import SpectralMoments
+from sm_cgmm.tuning.defaults import FOR_INSTRUMENTS
+from sm_cgmm.tuning.instruments import build_instruments
+from sm_cgmm.tuning.lags import spectral_lags
+from sm_cgmm.tuning.settings import Choices
 
 
 def refuse_constant(block: Block) -> None:
@@ -112,13 +120,22 @@ def _endogenous(spec: Specification) -> list[str]:
     return [name for name, flag in zip(exog.names, outside) if flag]
 
 
-def conditional_moments(spec: Specification) -> Moments:
+def conditional_problem(spec: Specification, choices: Choices) -> Problem:
     spec.refuse("a regression or a residual function", "lags")
     sample, basis = spec.data, spec.basis or bases.Exponential()
     equations = _equations(spec)
     if isinstance(basis, bases.Spectral):
         spec.refuse("basis='spectral'", "measure")
-        return SpectralMoments(equations, basis.maxlag, sample.kept)
+        dates.check_order(sample, "basis='spectral'")
+        lags = choices.settle("lags", partial(spectral_lags, basis.maxlag, len(sample.kept)))
+        return Problem(
+            SpectralMoments(equations, lags, sample.kept),
+            [equations.start],
+            choices.frozen(),
+            predictor=equations,
+            lines=[("Basis", f"spectral, {lags} lags")],
+            time_series=True,
+        )
     if isinstance(basis, bases.Linear | bases.Constant):
         spec.refuse(f"basis={basis._name!r}, which has no frequencies", "measure")
     conditioning = sample.instrument or sample.exog
@@ -134,11 +151,23 @@ def conditional_moments(spec: Specification) -> Moments:
         lines.insert(1, ("Endogenous", ", ".join(endogenous)))
     if spec.measure is not None:
         lines.append(("Measure", repr(spec.measure)))
-    instruments = basis._build(conditioning.values, spec.measure)
-    return ConditionalMoments(equations, instruments, conditioning.values, lines, not endogenous)
+    instruments = build_instruments(basis, conditioning.values, spec.measure, choices)
+    if instruments.error >= 1e-4:
+        rank = instruments.matrix.shape[1]
+        lines.append(("Kernel", f"rank {rank}, {instruments.error:.2%} left out"))
+    moments = ConditionalMoments(equations, instruments, conditioning.values)
+    return Problem(
+        moments,
+        [equations.start],
+        choices.frozen(),
+        FOR_INSTRUMENTS,
+        predictor=equations,
+        lines=lines,
+        endogenous=endogenous,
+    )
 
 
-def continuum_moments(spec: Specification) -> Moments:
+def continuum_problem(spec: Specification) -> Problem:
     spec.refuse("moments=, which makes its own instruments", "instrument", "basis", "lags")
     if spec.measure is None:
         raise ValueError(
@@ -147,4 +176,14 @@ def continuum_moments(spec: Specification) -> Moments:
         )
     assert spec.moments is not None
     data = spec.data.endog.values, None if spec.data.exog is None else spec.data.exog.values
-    return ContinuumMoments(spec.moments, data, *user_parameters(spec), spec.measure)
+    (parameters, start), measure = user_parameters(spec), spec.measure
+    moments = ContinuumMoments(spec.moments, data, parameters, start, measure)
+    moments.positions = spec.data.kept
+    return Problem(
+        moments,
+        [start],
+        refine=lambda: continuum_problem(
+            replace(spec, measure=measure._doubled(moments.index_dimension))
+        ),
+        lines=[("Moments", "the user's continuum"), ("Measure", repr(measure))],
+    )

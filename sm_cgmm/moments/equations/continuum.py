@@ -11,9 +11,11 @@ from sm_cgmm.core.continuum.fourier import real_features
 from sm_cgmm.core.continuum.measures import Discrete, Measure
 from sm_cgmm.core.search.parameters import Parameter
 from sm_cgmm.moments.base import Moments
+from sm_cgmm.moments.indexed import Indexed
+from sm_cgmm.moments.products import Products
 
 
-class ContinuumMoments(Moments):
+class ContinuumMoments(Moments, Indexed):
     """h(params, tau, endog, exog) on the nodes of a measure, with no symmetry assumed."""
 
     def __init__(
@@ -24,8 +26,8 @@ class ContinuumMoments(Moments):
         start: Array,
         measure: Measure,
     ) -> None:
-        self._function, self._data, self._start = function, data, start
-        self.parameters, self.measure, self.finite = parameters, measure, measure._finite
+        self._function, self._data = function, data
+        self.parameters, self.finite = parameters, measure._finite
         self.nobs = len(data[0])
         vector = isinstance(measure, Discrete) and measure.points.ndim == 2
         self.index_dimension = measure.points.shape[1] if vector else 1  # type: ignore
@@ -35,17 +37,8 @@ class ContinuumMoments(Moments):
         )
         with np.errstate(all="ignore"):
             self._complex = np.iscomplexobj(self.evaluate(start, self.nodes.points))
-        self.width = len(self.nodes.weights) * (2 if self._complex else 1)
-        self.check_size("Use fewer nodes.")
-
-    def starts(self) -> list[Array]:
-        return [self._start]
-
-    def default_alpha(self, operator: str, rows: float) -> float:
-        return 1e-3 * (1000 / rows) ** 0.5
-
-    def describe(self) -> list[tuple[str, str]]:
-        return [("Moments", "the user's continuum"), ("Measure", repr(self.measure))]
+        self.products = Products(len(self.nodes.weights) * (2 if self._complex else 1))
+        checks.check_features(self.size, "Use fewer nodes.")
 
     def evaluate(self, params: Array, tau: Array) -> Array:
         endog, exog = self._data
@@ -77,7 +70,3 @@ class ContinuumMoments(Moments):
             return np.arange(len(points)), points
         tau = np.linspace(points.min(), points.max(), count)
         return tau, tau[:, None]
-
-    def refined(self) -> Moments:
-        measure = self.measure._doubled(self.index_dimension)
-        return ContinuumMoments(self._function, self._data, self.parameters, self._start, measure)

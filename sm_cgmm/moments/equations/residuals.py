@@ -30,6 +30,9 @@ class Equations(ABC):
     def predict(self, params: Array, exog: Array | None) -> Array:
         """The right-hand sides, shape (len(exog), equations)."""
 
+    def fitted(self, params: Array) -> Array:
+        return self.predict(params, self.exog)
+
 
 class LinearEquations(Equations):
     """y − Xβ, where parameter j multiplies column `layout[j, 0]` in equation `layout[j, 1]`."""

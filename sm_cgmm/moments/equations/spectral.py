@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.moments.base import Moments
 from sm_cgmm.moments.equations.conditional import EquationMoments
 from sm_cgmm.moments.equations.residuals import Equations
+from sm_cgmm.moments.products import Products
 
 
 class SpectralMoments(EquationMoments):
@@ -17,21 +19,14 @@ class SpectralMoments(EquationMoments):
     residuals are scaled to unit variance at the first step.
     """
 
-    time_series = True
     index_dimension = 1
 
-    def __init__(self, equations: Equations, maxlag: int, positions: Array) -> None:
+    def __init__(self, equations: Equations, lags: int, positions: Array) -> None:
         super().__init__(equations)
         self._places = positions - positions[0]
-        self._lags = np.arange(1, min(maxlag, max(self.nobs // 4, 1)) + 1)
-        self.width = self.count * (1 + len(self._lags))
-        self.check_size("Lower bases.Spectral(maxlag=...).")
-
-    def describe(self) -> list[tuple[str, str]]:
-        return [("Basis", f"spectral, {len(self._lags)} lags")]
-
-    def default_alpha(self, operator: str, rows: float) -> float:
-        return 1e-3 * (1000 / rows) ** 0.5
+        self._lags = np.arange(1, lags + 1)
+        self.products = Products(self.count * (1 + lags))
+        checks.check_features(self.size, "Lower bases.Spectral(maxlag=...).")
 
     def _products(self, params: Array) -> Array:
         """Shape (nobs, 1 + lags, equations)."""

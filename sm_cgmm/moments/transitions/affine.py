@@ -30,7 +30,7 @@ class AffineMoments(MarkovMoments):
 
     @cached_property
     def _interpolation(self) -> Interpolation | None:
-        return None if self._single_index else Interpolation.of(self._rows, self.frequencies)
+        return None if self.single_index else Interpolation.of(self._rows, self.frequencies)
 
     def _exponents(self, params: Array) -> Array:
         """A at the average state, then B: shape (1 + p, groups, k)."""
@@ -85,7 +85,7 @@ class AffineMoments(MarkovMoments):
                 moved = source.affine(change, rows) * values
                 total += (source.instruments[rows].T @ moved.view(float)).view(complex)
         products = np.concatenate([totals.real, totals.imag], axis=-1) @ self.projection
-        return -self.selected(products).T / self.nobs
+        return -self.products.selected(products).T / self.nobs
 
     def row_cf(self, params: Array, tau: Array, row: int) -> Array:
         # Rows on one scale share their frequencies, which saves solving the equations again.

@@ -1,120 +1,65 @@
 """Double-index moments: instruments times exp(iτ'x′) less its conditional mean."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from sm_cgmm.core import checks, scaling
+from sm_cgmm.core import scaling
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.continuum import bases, fourier
-from sm_cgmm.core.continuum.kernel_factor import principal_axes
-from sm_cgmm.core.continuum.measures import Measure
-from sm_cgmm.core.notes import Note
-from sm_cgmm.core.operators.regularization import Weights
 from sm_cgmm.core.search.parameters import Parameter
-from sm_cgmm.core.search.space import Space
 from sm_cgmm.families.process import Process, Transitions
 from sm_cgmm.moments.base import Moments
-from sm_cgmm.moments.transitions.base import TransitionMoments
-from sm_cgmm.moments.transitions.frequencies import Frequencies, cells, representative
+from sm_cgmm.moments.indexed import Indexed
+from sm_cgmm.moments.products import Kronecker, Truncated
+from sm_cgmm.moments.transitions.frequencies import Frequencies
 
-# Products whose variance is below this share of the largest get no weight at any
-# sensible α. A measure with a stated scale is kept exact to rounding error.
-_NEGLIGIBLE = 1e-5
-_ROUNDING = 1e-13
-_MAX_PRODUCTS = 800
 _BATCH_ENTRIES = 1 << 13
 
 
-class MarkovMoments(TransitionMoments):
+class MarkovMoments(Moments, Indexed):
     """The conditional characteristic function of each transition, times instruments."""
 
-    instruments: Array
+    products: Kronecker
     has_model_operator = True
-    default_operator = "model"
 
     def __init__(
         self,
         family: Process,
-        data: Transitions,
         parameters: tuple[Parameter, ...],
-        measure: Measure | None,
-        basis: bases.Basis,
-        time_series: bool = True,
+        data: Transitions,
+        frequencies: Frequencies,
+        conditioning: bases.Instruments,
+        cells: list[tuple[int, Array]],
+        single_index: bool,
     ) -> None:
-        super().__init__(family, data, parameters, measure, time_series)
-        self.basis = basis
-        self._single_index = isinstance(basis, bases.SingleIndex)
-        self._by_date = self.measure._follows_data and not (
-            self._single_index or isinstance(basis, bases.Constant)
+        """The model's operator takes the rows of each of the `cells` to be like one of them."""
+        self.family, self.parameters, self.data, self.nobs = family, parameters, data, len(data.dt)
+        self.frequencies, self.nodes, self.single_index = (
+            frequencies,
+            frequencies.nodes,
+            single_index,
         )
-        with np.errstate(all="ignore"):
-            self.frequencies = Frequencies.of(
-                family, self._starts[0], data, self.measure, self._by_date
-            )
-            self.nodes = self.frequencies.nodes
-            self.allow_for_rounding(np.median(data.outcome, axis=0), self.nodes)
-            checks.check_memory(
-                "The moments", 8 * self.nobs * len(self.nodes.weights), "Use fewer nodes."
-            )
-            self._check_family()
-            self._conditioning = self._instrument_set()
-            self.finite = self.measure._finite and self._conditioning.finite
-            self.index_dimension = data.outcome.shape[1] + self._conditioning.dimension
-            self._centre_phase = self.frequencies.phases(self.frequencies.centre, self.nodes.points)
-            innovations = data.outcome - self.frequencies.centre
-            self._waves = self.turned(
-                fourier.polar(1.0, self.frequencies.phases(innovations, self.nodes.points))
-            )
-            self._reduce()
+        self._conditioning, self._cell_rows = conditioning, cells
+        self.step = fourier.step_for_phases(self.step, np.median(data.outcome, axis=0), self.nodes)
+        self.index_dimension = data.outcome.shape[1] + conditioning.dimension
+        self._centre_phase = frequencies.phases(frequencies.centre, self.nodes.points)
+        innovations = data.outcome - frequencies.centre
+        self._waves = self.turned(
+            fourier.polar(1.0, frequencies.phases(innovations, self.nodes.points))
+        )
+        self.projection = np.diag(np.sqrt(np.tile(self.nodes.weights, 2)))
+        self.products = Kronecker(conditioning.matrix, len(self.projection))
 
-    def _check_family(self) -> None:
-        tau = np.vstack([np.zeros_like(self.nodes.points[:1]), self.nodes.points[:8]])
-        values = self.family._cf(tau, self._starts[0], self.data.state[:3], self.data.dt[0])
-        self.check_cf(values, self._starts[0])
-
-    @cached_property
-    def _scores(self) -> Array:
-        state = self.data.state
-        return scaling.normal_scores(state[:, scaling.varying_columns(state)])
-
-    def _instrument_set(self) -> bases.Instruments:
-        state, basis = self.data.state, self.basis
-        if self._single_index:
-            return bases.Constant()._build(state, None)
-        if isinstance(basis, bases.Linear):
-            return basis._build(
-                np.column_stack([np.ones(self.nobs), state - state.mean(axis=0)]), None
-            )
-        if not isinstance(basis, bases.Exponential):
-            return basis._build(self._scores, None)
-        if self.measure._follows_data:
-            return self._with_precisions(basis._build(self._scores, None))
-        # A measure with a stated scale serves both indices, as in the papers.
-        stated = basis.bandwidth is None and not self.measure._finite
-        return basis._build(state, self.measure) if stated else basis._build(self._scores, None)
-
-    def _with_precisions(self, instruments: bases.Instruments) -> bases.Instruments:
-        """Add one over each row's spread, and its square.
-
-        The best instruments for a drift grow like these near a boundary, too steeply for a
-        smooth kernel on the ranks of the state.
-        """
-        spread = self.frequencies.exact_spread
-        if np.ptp(spread) < 1e-6:
-            return instruments
-        extra = spread[:, None] ** [-1.0, -2.0]
-        extra = (extra - extra.mean(axis=0)) / np.sqrt(np.mean(extra**2, axis=0))
-        matrix = np.hstack([instruments.matrix, extra])
-        return replace(instruments, matrix=matrix @ principal_axes(matrix, 1e-6))
+    @property
+    def instruments(self) -> Array:
+        return self.products.instruments
 
     def turned(self, parts: Array) -> Array:
         """Real and imaginary parts (n, 2k) times the single-index instrument, if any."""
-        if not self._single_index:
+        if not self.single_index:
             return parts
         real, imaginary = np.split(parts, 2, axis=1)
         values = (real + 1j * imaginary) * self._single_instrument(self.nodes.points)
@@ -124,53 +69,17 @@ class MarkovMoments(TransitionMoments):
         latest = self.data.state[:, : tau.shape[1]]
         return np.exp(1j * (latest - np.median(latest, axis=0)) @ tau.T)
 
-    def _reduce(self) -> None:
-        """Rotate the residuals to their principal axes and keep the products that matter."""
-        root = np.sqrt(np.tile(self.nodes.weights, 2))
-        self.instruments, self.projection = self._conditioning.matrix, np.diag(root)
-        self.width = len(root)
-        if self.finite:
-            self.check_size("Use fewer points or instruments.")
-            return
-        variances, axes = np.linalg.eigh(self._typical_covariance(root))
-        if not np.isfinite(variances).all():
-            raise ValueError("The moments are not finite at the starting values. Change them.")
-        variances, axes = variances[::-1], axes[:, ::-1]
-        sizes = np.outer(np.sum(self.instruments**2, axis=0), variances)
-        floor = sizes.max() * (_NEGLIGIBLE if self.measure._follows_data else _ROUNDING)
-        most = _MAX_PRODUCTS * (1 if self.measure._follows_data else 2) + 20 * len(self.parameters)
-        floor = max(floor, np.sort(sizes, axis=None)[::-1][:most][-1] * (1 - 1e-6))
-        depths = np.sum(sizes >= floor, axis=1)
+    def truncate(self, axes: Array, depths: Array) -> None:
+        """Rotate the residuals to `axes`, and give instrument i the first `depths[i]` of them."""
+        instruments = self.instruments
         if depths.min() == 0:
-            self.instruments = np.ascontiguousarray(self.instruments[:, depths > 0])
-        self.depths, self.width = depths[depths > 0], int(depths.max())
-        self.projection = root[:, None] * axes[:, : self.width]
-        self.check_size("Use fewer nodes or instruments.")
+            instruments = np.ascontiguousarray(instruments[:, depths > 0])
+        self.products = Truncated(instruments, depths[depths > 0])
+        self.projection = np.diag(self.projection)[:, None] * axes[:, : self.products.width]
 
-    def _typical_covariance(self, root: Array) -> Array:
-        """A covariance with every direction in which the data or the model vary."""
-        residuals = (self._waves - self.conditional_mean(self._starts[0])) * root
-        covariance = residuals.T @ residuals / self.nobs
-        if self._by_date:
-            middle = representative(self._coordinates, np.arange(self.nobs))
-            covariance += next(self.covariances(self._starts[0], [middle])) * np.outer(root, root)
-        return covariance
-
-    def describe(self) -> list[tuple[str, str]]:
-        return [*super().describe(), ("Basis", self.basis._name)]
-
-    def remarks(
-        self, space: Space, point: Array, bse: Array, weights: Weights | None
-    ) -> list[Note]:
-        notes = super().remarks(space, point, bse, weights)
-        if not (self.time_series and isinstance(self.basis, bases.Constant)):
-            return notes
-        text = (
-            "Without instruments the moments only say that the stationary law is right, which "
-            "does not identify how fast the process moves. Hold that rate with fixed=, or use "
-            "the default basis."
-        )
-        return [*notes, Note(text, EstimationWarning if not space.held.any() else None)]
+    def unrotated(self, params: Array) -> Array:
+        """The waves less their conditional means, shape (n, 2k)."""
+        return self._waves - self.conditional_mean(params)
 
     def _conditional_cf(self, params: Array, points: Array) -> Array:
         """E[exp(iτ'(x′ − centre) / spread) | state], shape (n, k)."""
@@ -188,11 +97,11 @@ class MarkovMoments(TransitionMoments):
         return self.turned(np.hstack([values.real, values.imag]))
 
     def residuals(self, params: Array) -> Array:
-        return (self._waves - self.conditional_mean(params)) @ self.projection
+        return self.unrotated(params) @ self.projection
 
     def averaged(self, parts: Array, instruments: Array) -> Array:
         """The mean features of unrotated residuals (n, 2k)."""
-        return self.selected(instruments.T @ parts @ self.projection) / self.nobs
+        return self.products.selected(instruments.T @ parts @ self.projection) / self.nobs
 
     @cached_property
     def _empirical(self) -> Array:
@@ -202,20 +111,10 @@ class MarkovMoments(TransitionMoments):
         return self._empirical - self.averaged(self.conditional_mean(params), self.instruments)
 
     @cached_property
-    def _coordinates(self) -> Array:
-        """What the law of a transition depends on, in comparable units."""
-        return np.column_stack(
-            [self._scores, np.log(self.frequencies.exact_spread), np.log(self.data.dt)]
-        )
-
-    @cached_property
     def _cells(self) -> tuple[list[int], Array]:
         """A representative row of each cell, and the second moments of its instruments."""
-        count = 24 if self._scores.shape[1] <= 1 else 64
-        parts = cells(self._coordinates, count if self._by_date else 300)
-        moments = [self.instruments[rows].T @ self.instruments[rows] for rows in parts]
-        rows = [representative(self._coordinates, rows) for rows in parts]
-        return rows, np.array(moments) / self.nobs
+        moments = [self.instruments[rows].T @ self.instruments[rows] for _, rows in self._cell_rows]
+        return [row for row, _ in self._cell_rows], np.array(moments) / self.nobs
 
     def row_cf(self, params: Array, tau: Array, row: int) -> Array:
         """The conditional function of one row, at frequencies in the units of the data."""
@@ -224,7 +123,7 @@ class MarkovMoments(TransitionMoments):
     def row_centre(self, row: int) -> Array:
         """What a row's outcome is measured from, the single-index instrument included."""
         centre = self.frequencies.centre[row]
-        if not self._single_index:
+        if not self.single_index:
             return centre
         latest = self.data.state[:, : len(centre)]
         return centre - latest[row] + np.median(latest, axis=0)
@@ -252,7 +151,7 @@ class MarkovMoments(TransitionMoments):
             [self.projection.T @ c @ self.projection for c in self.covariances(params, rows)]
         )
         count = moments.shape[1]
-        depths = np.full(count, self.width) if self.depths is None else self.depths
+        depths = getattr(self.products, "depths", np.full(count, self.products.width))
         edges = np.r_[0, np.cumsum(depths)]
         operator = np.empty((self.size, self.size))
         for i in range(count):
@@ -265,24 +164,13 @@ class MarkovMoments(TransitionMoments):
             operator[edges[i] :, edges[i] : edges[i + 1]] = strip.T
         return operator
 
-    def _rebuilt(self, data: Transitions, measure: Measure) -> Self:
-        return type(self)(self.family, data, self.parameters, measure, self.basis, self.time_series)
-
-    def simulated(self, params: Array, rng: np.random.Generator) -> Moments:
-        return self._rebuilt(self.family._resample(params, self.data, rng), self.measure)
-
-    def refined(self) -> Moments:
-        result = self._rebuilt(self.data, self.measure._doubled(self.data.outcome.shape[1]))
-        result.positions = self.positions
-        return result
-
     def evaluate(self, params: Array, tau: Array) -> Array:
         """The first columns of `tau` index the instruments and the last the outcome."""
         split = self._conditioning.dimension
         points, innovations = tau[:, split:], self.data.outcome - self.frequencies.centre
         waves = np.exp(1j * self.frequencies.phases(innovations, points))
         values = waves - self._conditional_cf(params, points)
-        if self._single_index:
+        if self.single_index:
             return values * self._single_instrument(points)
         return values * self._conditioning.at(tau[:, :split]) if split else values
 

@@ -13,13 +13,13 @@ from sm_cgmm.core.transforms import edgeworth
 from sm_cgmm.core.transforms.cumulants import NoCumulants
 from sm_cgmm.families.process import Process, Transitions
 from sm_cgmm.moments.base import Moments
-from sm_cgmm.moments.transitions.base import TransitionMoments
+from sm_cgmm.moments.products import Products
 
 # An error in this derivative only changes the weights on moments whose mean is zero.
 _SCORE_STEP = 1e-4
 
 
-class ApproximateScores(TransitionMoments):
+class ApproximateScores(Moments):
     """Equation (2.9) of Jiang and Knight (2010), one column for each free coordinate.
 
     Which coordinates are free and the order are known only in a fit, which calls `of_order`.
@@ -32,18 +32,12 @@ class ApproximateScores(TransitionMoments):
     mixing: Array
 
     def __init__(
-        self,
-        family: Process,
-        data: Transitions,
-        parameters: tuple[Parameter, ...],
-        time_series: bool,
+        self, family: Process, parameters: tuple[Parameter, ...], data: Transitions
     ) -> None:
-        super().__init__(family, data, parameters, None, time_series)
-        self.width = len(parameters)
+        self.family, self.parameters, self.data, self.nobs = family, parameters, data, len(data.dt)
+        self.products = Products(len(parameters))
         size = 8 * self.nobs * data.outcome.shape[1] ** 4
         checks.check_memory("The fourth cumulants", size, "Use CGMM or fewer columns.")
-        with np.errstate(all="ignore"):
-            family._cumulants(self._starts[0], data, 2)
 
     def cumulants(self, params: Array, order: int) -> list[Array]:
         """NaN where a search has strayed to a law that has none."""
@@ -82,7 +76,7 @@ class ApproximateScores(TransitionMoments):
         result = copy.copy(self)
         result.order, result.space = order, space
         result.mixing = np.diag(space.scale) if mixing is None else mixing
-        result.width = result.mixing.shape[1]
+        result.products = Products(result.mixing.shape[1])
         return result
 
     def scores(self, params: Array) -> Array:
@@ -99,11 +93,8 @@ class ApproximateScores(TransitionMoments):
     def residuals(self, params: Array) -> Array:
         return self.scores(params) @ self.mixing
 
-    def describe(self) -> list[tuple[str, str]]:
-        order = "2 (Gaussian quasi-ML)" if self.order == 2 else str(self.order)
-        return [*super().describe(), ("Order", order)]
-
-    def simulated(self, params: Array, rng: np.random.Generator) -> Moments:
+    def on_data(self, data: Transitions) -> Self:
+        """The same equations on other transitions."""
         result = copy.copy(self)
-        result.data, result.positions = self.family._resample(params, self.data, rng), None
+        result.data, result.positions = data, None
         return result

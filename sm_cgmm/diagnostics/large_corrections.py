@@ -1,0 +1,37 @@
+"""Terms of the expansion of C-AMLE that rival the Gaussian ones."""
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import EstimationWarning
+
+from sm_cgmm.core import scaling
+from sm_cgmm.core.notes import Note
+from sm_cgmm.diagnostics.evidence import Evidence
+from sm_cgmm.estimation.roots import lower_order_remedy
+from sm_cgmm.moments.transitions.scores import ApproximateScores
+
+_COSTLY, _SWAMPED = 0.25, 1.0
+
+
+def check(fit: Evidence) -> list[Note]:
+    equations, params = fit.estimate.moments, fit.linear.params
+    if not isinstance(equations, ApproximateScores):
+        return []
+    gaussian = equations.of_order(2, equations.space).scores(params)
+    corrections = (equations.scores(params) - gaussian) @ scaling.whitener(gaussian)
+    size = np.sqrt(np.mean(corrections**2, axis=0).sum() / corrections.shape[1])
+    if not size > _COSTLY:
+        return []
+    if size < _SWAMPED:
+        text = (
+            f"The correction terms of order {equations.order} are {size:.2f} times as large as "
+            "the Gaussian ones, enough to cost accuracy. A lower order or CGMM may give smaller "
+            "standard errors."
+        )
+        return [Note(text)]
+    text = (
+        f"The correction terms of order {equations.order} are {size:.1f} times as large as the "
+        "Gaussian ones, as happens with large jumps. The expansion is then no approximation to "
+        "the likelihood, and the estimates and standard errors are unreliable. "
+        f"{lower_order_remedy(equations.order)}."
+    )
+    return [Note(text, EstimationWarning)]

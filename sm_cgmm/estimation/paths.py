@@ -1,0 +1,35 @@
+"""Estimates along a grid of α, from one first step and one decomposition."""
+
+from collections.abc import Iterator
+
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.operators.regularization import Spectrum, Weights
+from sm_cgmm.estimation import cgmm, gel
+from sm_cgmm.estimation.estimate import Estimate, in_canonical_form
+from sm_cgmm.estimation.options import Options
+from sm_cgmm.estimation.problem import Problem
+
+
+def decomposed_first_step(
+    problem: Problem, options: Options, warm: Estimate | None = None
+) -> tuple[Estimate, Spectrum]:
+    first = cgmm.first_step(problem, options, warm)
+    return first, Spectrum.of(first.moments.operator(first.params, first.operator))
+
+
+def along_alpha(
+    problem: Problem, first: Estimate, spectrum: Spectrum, options: Options, relative: Array
+) -> Iterator[Estimate]:
+    """The estimate at each relative α, all from one first step and its one decomposition."""
+
+    def step(before: Estimate, weights: Weights) -> Estimate:
+        return cgmm.weighted_step(before, weights, options.stopping)
+
+    for share in relative:
+        weights = spectrum.weights(share * spectrum.unit, options.regularization)
+        found = step(first, cgmm.usable(weights, first))
+        if options.method == "cgmm":
+            found = cgmm.iterate(found, options.rounds, step)
+        else:
+            found = gel.from_cgmm(found, options)
+        yield in_canonical_form(found, problem.family)

@@ -1,0 +1,44 @@
+"""A model as the estimators get it: its moments, and what surrounds them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.notes import Note
+from sm_cgmm.core.search.parameters import Chart
+from sm_cgmm.families.base import Family
+from sm_cgmm.moments.base import Moments
+from sm_cgmm.moments.prediction import Predictor
+from sm_cgmm.tuning.defaults import Defaults
+from sm_cgmm.tuning.settings import Settings
+
+#: Moments like these, on a sample drawn from the model at these parameters.
+Simulation = Callable[[Any, Array, np.random.Generator], Moments]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Only `moments` and `starts` are needed. Each other field is one optional job."""
+
+    moments: Moments
+    starts: list[Array]
+    #: What was chosen from the data to build the moments.
+    settings: Settings = field(default_factory=Settings)
+    defaults: Defaults = Defaults()
+    #: It has the say on its own parameters: their labelling, and when they lose their meaning.
+    family: Family | None = None
+    chart: Chart | None = None
+    predictor: Predictor | None = None
+    simulate: Simulation | None = None
+    #: The same problem on twice as many quadrature nodes.
+    refine: Callable[[], "Problem"] | None = None
+    #: Labelled lines for the summary, and remarks on the data.
+    lines: Sequence[tuple[str, str]] = ()
+    notes: Sequence[Note] = ()
+    #: Whether the order of the rows matters to the model.
+    time_series: bool = False
+    #: The regressors that the model does not condition on.
+    endogenous: Sequence[str] = ()

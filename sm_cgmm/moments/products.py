@@ -1,0 +1,87 @@
+"""How the residuals of a row become its features: as they are, or times instruments."""
+
+import copy
+
+import numpy as np
+
+from sm_cgmm.core.arrays import Array, row_products
+
+
+class Products:
+    """Features that are the residuals themselves."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+    def expand(self, residuals: Array, rows: slice = slice(None)) -> Array:
+        """The features of these rows, given all the residuals."""
+        return residuals[rows]
+
+    def average(self, residuals: Array) -> Array:
+        """The mean of the features."""
+        return residuals.mean(axis=0)
+
+    def squares(self, residuals: Array) -> Array:
+        """The square length of each row's features, or a bound on it."""
+        return np.sum(residuals**2, axis=1)
+
+    def adjoint(self, weights: Array) -> Array:
+        """Weights on the residuals that give the same sum as these do on the features."""
+        return weights
+
+    def take(self, rows: Array) -> "Products":
+        """The products of a resample."""
+        return self
+
+
+class Kronecker(Products):
+    """Every instrument times every residual."""
+
+    def __init__(self, instruments: Array, width: int) -> None:
+        self.instruments, self.width = instruments, width
+        self.size = instruments.shape[1] * width
+
+    def selected(self, products: Array) -> Array:
+        """The features among the products (..., instruments, width)."""
+        return products.reshape(*products.shape[:-2], -1)
+
+    def expand(self, residuals: Array, rows: slice = slice(None)) -> Array:
+        return row_products(self.instruments[rows], residuals[rows])
+
+    def average(self, residuals: Array) -> Array:
+        return self.selected(self.instruments.T @ residuals) / len(residuals)
+
+    def squares(self, residuals: Array) -> Array:
+        lengths = np.einsum("ij,ij->i", self.instruments, self.instruments)
+        return super().squares(residuals) * lengths
+
+    def adjoint(self, weights: Array) -> Array:
+        stacked = weights.reshape(len(weights), -1, self.width)
+        return np.einsum("ti,tij->tj", self.instruments, stacked)
+
+    def take(self, rows: Array) -> Products:
+        result = copy.copy(self)
+        result.instruments = self.instruments[rows]
+        return result
+
+
+class Truncated(Kronecker):
+    """Instrument i times the first `depths[i]` residuals."""
+
+    def __init__(self, instruments: Array, depths: Array) -> None:
+        super().__init__(instruments, int(depths.max()))
+        self.depths, self.size = depths, int(depths.sum())
+
+    def selected(self, products: Array) -> Array:
+        return products[..., np.arange(self.width) < self.depths[:, None]]
+
+    def expand(self, residuals: Array, rows: slice = slice(None)) -> Array:
+        columns = zip(self.instruments[rows].T, self.depths)
+        return np.hstack([column[:, None] * residuals[rows, :depth] for column, depth in columns])
+
+    def adjoint(self, weights: Array) -> Array:
+        parts = np.split(weights, np.cumsum(self.depths)[:-1], axis=1)
+        total = np.zeros((len(weights), self.width))
+        for column, part in zip(self.instruments.T, parts):
+            total[:, : part.shape[1]] += column[:, None] * part
+        return total

@@ -1,0 +1,66 @@
+"""The format version of saved state, and the steps from each earlier one.
+
+A change to the state raises `FORMAT_VERSION` and adds a migration from the version before.
+"""
+
+import re
+from typing import Any
+
+FORMAT_VERSION = 2
+
+State = dict[str, Any]
+
+
+def _dependence_in(text: str, prefix: str) -> State:
+    if found := re.fullmatch(r"HAC \((\S+) kernel, maxlag (\d+)\)", text):
+        return {f"{prefix}kernel": found[1], f"{prefix}maxlag": int(found[2])}
+    if found := re.fullmatch(r"cluster \((\d+) groups\)", text):
+        return {f"{prefix}clusters": int(found[1])}
+    return {}
+
+
+def _from_format_1(state: State) -> State:
+    """Format 1 kept its choices only in the lines of the summary.
+
+    Those that it did not print, such as the nodes, are left unset. They are made again
+    when needed, by the rules of the first release, which tests hold to its numbers.
+    """
+    if "record" not in state:
+        return {**state, "settings": {}}
+    record = dict(state["record"])
+    lines = dict(record["lines"])
+    settings = {name: record.pop(name) for name in ("alpha", "regularization", "cov_type")}
+    del record["clusters"]
+    if settings["alpha"] is not None:
+        settings["relative_alpha"] = settings["alpha"] / float(record["eigenvalues"][0]) ** 2
+        kind = lines["Operator"].split()[0].lower()
+        settings["operator"] = "cov" if kind == "sample" else kind
+    settings |= _dependence_in(lines.pop("Operator", ""), "")
+    settings |= _dependence_in(lines.pop("Covariance Type"), "cov_")
+    lines.pop("Regularisation", None)
+    if "Order" in lines:
+        settings["order"] = int(lines.pop("Order")[0])
+    if "Joint law of" in lines:
+        settings["lags"] = int(lines["Joint law of"].split()[0]) - 1
+    maxlag = settings.get(
+        "cov_maxlag", 0 if "cov_clusters" in settings else settings.get("maxlag", 0)
+    )
+    settings["block_length"] = max(round(record["nobs"] ** (1 / 3)), maxlag + 1)
+    return {**state, "settings": settings, "record": {**record, "lines": list(lines.items())}}
+
+
+_MIGRATIONS = {1: _from_format_1}
+
+
+def current(state: State) -> State:
+    """The state in the format of this release."""
+    version = state["format_version"]
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"This file has format version {version}, written by sm_cgmm "
+            f"{state['package_version']}; this release reads versions up to "
+            f"{FORMAT_VERSION}. Upgrade sm_cgmm."
+        )
+    for older in range(version, FORMAT_VERSION):
+        state = _MIGRATIONS[older](state)
+    return {**state, "format_version": FORMAT_VERSION}

@@ -1,0 +1,112 @@
+"""The default amount of regularisation, and the grid on which others are tried."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.operators.dependence import Dependence
+from sm_cgmm.core.operators.regularization import Relative, Spectrum, Weights
+from sm_cgmm.moments.base import Moments
+
+# Below this the matrix formula is close enough to the sandwich to be the default.
+_TOLERATED_OVERSTATEMENT = 1.10
+# With fewer rows for each effective moment a sample operator loses coverage.
+_ROWS_PER_MOMENT = 15
+_GRID_RATIO = 10**0.25
+# Finitely many moments need no damping, so α may fall by six decades.
+_FINITE_STEPS = 24
+# The model's operator has no sampling noise, so α can be this over n.
+_MODEL_SHARE = 0.01
+#: Draws for the rules that estimate the error: their curves are then smooth enough to rank.
+SELECTION_DRAWS = 200
+
+
+@dataclass(frozen=True)
+class AlphaRule:
+    """α over the largest eigenvalue squared: with a sample operator, `share` at n = 1000."""
+
+    share: float
+    #: How fast it falls with n.
+    power: float
+    #: A factor for moments whose information lies in small eigenvalues.
+    factor: float = 1.0
+    #: The least value, times n.
+    floor: float = 0.0
+    #: How many quarter-decades α may fall below this rule of thumb.
+    steps: int = 12
+
+    def start(self, operator: str, rows: float) -> float:
+        """The rule of thumb, for so many independent rows."""
+        sample = self.share * (1000 / rows) ** self.power
+        share = _MODEL_SHARE / rows if operator == "model" else sample
+        return max(share * self.factor, self.floor / rows)
+
+
+# The eigenvalues of a Gaussian kernel fall fast, so few moments come in as α falls.
+INSTRUMENTS = AlphaRule(1e-4, 1 / 3)
+# Those of a sample characteristic function end in noise, which needs more damping.
+FREQUENCIES = AlphaRule(1e-3, 0.5)
+
+
+def independent_rows(moments: Moments, dependence: Dependence) -> float:
+    """About how many independent rows would estimate the operator as well."""
+    if dependence.kind == "cluster":
+        return dependence.clusters
+    if dependence.kind == "hac":
+        return moments.nobs / (1 + 2 * (dependence.maxlag or 0) / 3)
+    return moments.nobs
+
+
+def overstatement(weights: Weights, jacobian: Array) -> float:
+    """The most by which the matrix formula overstates a standard error.
+
+    It treats every direction as fully used, so it errs on the safe side when the
+    information on a parameter lies in directions that α damps.
+    """
+    weighed = weights.root @ jacobian
+    norms = np.linalg.norm(weighed, axis=0)
+    if not norms.any():
+        return 1.0
+    used = norms > 1e-7 * norms.max()
+    axes, singular, _ = np.linalg.svd(weighed[:, used] / norms[used], full_matrices=False)
+    axes = axes[:, singular > 1e-9 * singular[0]]
+    least = np.linalg.eigvalsh(axes.T @ (weights.shares[:, None] * axes))[0]
+    return float(max(least, 1e-12) ** -0.5)
+
+
+def automatic_alpha(
+    rule: AlphaRule, moments: Moments, dependence: Dependence, spectrum: Spectrum, jacobian: Array
+) -> float:
+    """The default α.
+
+    It starts from the model's rule of thumb, falls while it damps the directions that
+    inform a parameter, and never admits more moments than the rows can weigh.
+    """
+    rows = independent_rows(moments, dependence)
+    alpha = spectrum.absolute(Relative(rule.start(dependence.kind, rows)))
+    squares = spectrum.values**2
+    most = jacobian.shape[1] + rows / _ROWS_PER_MOMENT
+
+    def too_many(alpha: float) -> bool:
+        return not moments.finite and np.sum(squares / (squares + alpha)) > most
+
+    while dependence.kind != "model" and too_many(alpha):
+        alpha *= _GRID_RATIO
+    for _ in range(_FINITE_STEPS if moments.finite else rule.steps):
+        weights = spectrum.weights(alpha, "tikhonov")
+        if overstatement(weights, jacobian) <= _TOLERATED_OVERSTATEMENT:
+            break
+        if too_many(alpha / _GRID_RATIO):
+            break
+        alpha /= _GRID_RATIO
+    return alpha
+
+
+def default_grid(centre: float, spectrum: Spectrum, regularization: str, free: int) -> Array:
+    """Relative values three decades either side of `centre`, short of damping everything."""
+    centre = centre or INSTRUMENTS.share
+    grid, most = centre * np.logspace(-3, 3, 13), 1.0
+    if regularization == "cutoff":
+        most = spectrum.values[:free][-1] ** 2 / spectrum.unit / 3
+    return grid[grid <= max(most, centre)]

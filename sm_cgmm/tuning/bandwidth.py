@@ -1,0 +1,81 @@
+"""The HAC bandwidth, and the length of the blocks of a bootstrap."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.operators.dependence import Dependence, convolve_rows, spread_over
+from sm_cgmm.core.scaling import whitener
+from sm_cgmm.moments.base import Moments
+
+
+class _Kernel(NamedTuple):
+    order: int
+    constant: float
+    pilot_rate: float
+
+
+# The constants of the optimal bandwidth: Andrews (1991), Newey and West (1994).
+_KERNELS = {
+    "bartlett": _Kernel(1, 1.1447, 2 / 9),
+    "parzen": _Kernel(2, 2.6614, 4 / 25),
+    "tukey-hanning": _Kernel(2, 1.7462, 4 / 25),
+    "quadratic-spectral": _Kernel(2, 1.3221, 2 / 25),
+}
+
+
+def automatic_maxlag(series: Array, kernel: str, dates: Array | None, overlap: int = 0) -> int:
+    """A bandwidth for the most persistent linear combination of the columns.
+
+    It is the larger of the rules of Andrews (1991) and Newey and West (1994): the first
+    misses weak but long memory and the second strong short memory. Rows that `overlap`
+    by so many dates look far more persistent to the first than they are, so it is left out.
+    """
+    series = series - series.mean(axis=0)
+    series = spread_over(series @ whitener(series), dates)
+    count = len(series)
+    if not series.shape[1]:
+        return 0
+    order, constant, pilot_rate = _KERNELS[kernel]
+    pilot = min(max(int(4 * (count / 100) ** pilot_rate), overlap) + 1, count - 1)
+    near = series.T @ convolve_rows(series, np.ones(2 * pilot + 1), pilot, None)
+    values, axes = np.linalg.eigh((near + near.T) / (2 * count))
+    leading = series @ axes[:, np.abs(values - 1).argmax()]
+    power = np.abs(fft.rfft(leading, 2 * count)) ** 2
+    correlations = fft.irfft(power)[1:count] / (leading @ leading)
+    # Carry the pilot on for as long as the next stretch of lags is clearly correlated.
+    while 4 * pilot < count / 4:
+        noise = (1 + 2 * correlations[:pilot].clip(0).sum()) * np.sqrt(pilot / count)
+        if correlations[pilot : 2 * pilot].sum() < 1.5 * noise:
+            break
+        pilot *= 2
+    rho = 0.0 if overlap else float(np.clip(correlations[0], -0.97, 0.97))
+    andrews = 2 * rho / ((1 - rho) * (1 + rho if order == 1 else 1 - rho))
+    level = max(1 + 2 * correlations[:pilot].sum(), 0.25)
+    powers = 2 * np.arange(1.0, pilot + 1) ** order / level
+    # Only what stands out from sampling noise counts, or white noise would get many lags.
+    noise = powers @ powers * (1 + 2 * np.sum(correlations[:pilot] ** 2)) / count
+    ratio = max(andrews**2, (powers @ correlations[:pilot]) ** 2 - 3 * noise)
+    best = np.ceil(constant * (ratio * count) ** (1 / (2 * order + 1)))
+    return int(min(max(best, 4 * overlap), count // 4))
+
+
+def with_bandwidth(
+    dependence: Dependence, moments: Moments, params: Array, scores: Array
+) -> Dependence:
+    """Settle an automatic bandwidth on the combinations `scores` of the features."""
+    if dependence.kind != "hac" or dependence.maxlag is not None:
+        return dependence
+    series = moments.features(params) @ scores
+    return replace(
+        dependence,
+        maxlag=automatic_maxlag(series, dependence.kernel, moments.dates, moments.overlap or 0),
+    )
+
+
+def block_length(nobs: int, maxlag: int | None) -> int:
+    """The HAC bandwidth, and at least the cube root of n, the rate that is best for a variance."""
+    return max(round(nobs ** (1 / 3)), (maxlag or 0) + 1)

@@ -1,0 +1,127 @@
+"""The choices that a fit makes from its data, in one frozen object."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.operators.regularization import Relative
+
+Choice = TypeVar("Choice")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Settings:
+    """Every choice that a fit made from the data. It is ``results.settings``.
+
+    The summary, the bootstrap and saved results read these, so a later change of a default
+    does not alter a fit. A choice that does not apply to the model is None.
+
+    Attributes
+    ----------
+    alpha, relative_alpha : float
+        The regularisation parameter, and its ratio to the largest eigenvalue squared.
+    regularization : {"tikhonov", "cutoff"}
+        How the operator is inverted; None after one step.
+    operator : {"model", "cov", "hac", "cluster"}
+        The covariance operator behind the weights.
+    kernel, maxlag, clusters
+        The HAC kernel and bandwidth of that operator, or its number of clusters.
+    cov_type : str
+        The covariance of the estimates.
+    cov_kernel, cov_maxlag, cov_clusters
+        The same for that covariance.
+    block_length : int
+        The default length of the blocks of the block bootstrap.
+    order : int
+        The highest cumulant in the expansion of C-AMLE.
+    lags : int
+        The lags in a joint characteristic function or a spectral basis.
+    bandwidth : float
+        That of the instruments exp(iτ'z), on the whitened variables.
+    nodes, node_weights : ndarray
+        The frequencies of a characteristic function, shape (k, d), and their masses.
+    spread_ratio : float
+        The ratio between neighbouring scales to which those of the transitions are rounded.
+    cells : int
+        The number of representative states in the operator of a process.
+    least_variance : float
+        Features of a process with less than this share of the largest variance are left out.
+    rough : bool
+        Whether simulated values jump as the parameters move.
+    starts : ndarray
+        The default starting values, a row for each that is tried.
+    """
+
+    alpha: float | None = None
+    relative_alpha: float | None = None
+    regularization: str | None = None
+    operator: str | None = None
+    kernel: str | None = None
+    maxlag: int | None = None
+    clusters: int | None = None
+    cov_type: str | None = None
+    cov_kernel: str | None = None
+    cov_maxlag: int | None = None
+    cov_clusters: int | None = None
+    block_length: int | None = None
+    order: int | None = None
+    lags: int | None = None
+    bandwidth: float | None = None
+    nodes: Array | None = None
+    node_weights: Array | None = None
+    spread_ratio: float | None = None
+    cells: int | None = None
+    least_variance: float | None = None
+    rough: bool | None = None
+    starts: Array | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in self.as_dict().items():
+            if isinstance(value, np.ndarray):
+                object.__setattr__(self, name, value.copy())
+                getattr(self, name).setflags(write=False)
+
+    @property
+    def portable_alpha(self) -> Relative | float | None:
+        """α in the form that carries over to other nodes or data."""
+        return self.relative_alpha and Relative(self.relative_alpha)
+
+    def as_dict(self) -> dict[str, Any]:
+        """The choices that apply, by name."""
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Settings):
+            return NotImplemented
+        return all(np.array_equal(value, getattr(other, k)) for k, value in vars(self).items())
+
+    def __repr__(self) -> str:
+        shown = {name: _text(value) for name, value in self.as_dict().items()}
+        width = max(map(len, shown), default=0)
+        return "\n".join(f"{name.ljust(width)}  {text}" for name, text in shown.items())
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, np.ndarray):
+        return f"{value:.4g}" if isinstance(value, float) else str(value)
+    if value.size > 6:
+        return f"{' x '.join(map(str, value.shape))} values"
+    return ", ".join(f"{entry:.4g}" for entry in value.ravel())
+
+
+class Choices:
+    """Settings as they are being made. A choice that `earlier` holds is not made again."""
+
+    def __init__(self, earlier: Settings | None = None) -> None:
+        self._made = {} if earlier is None else earlier.as_dict()
+
+    def settle(self, name: str, rule: Callable[[], Choice]) -> Choice:
+        if name not in self._made:
+            self._made[name] = rule()
+        return self._made[name]
+
+    def frozen(self) -> Settings:
+        return Settings(**self._made)
