@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from released_fits import DATA, method_numbers
+from tests.released_fits import DATA, method_numbers
 
 import sm_cgmm as cg
 from sm_cgmm.tuning import alpha, bandwidth, instruments, lags, nodes
