@@ -29,7 +29,8 @@ def check(numbers, expected):
 @pytest.mark.parametrize(("case", "name"), FITS)
 def test_a_new_fit(case, name):
     build, arguments, _ = CASES[case]
-    check(fit_numbers(build(getattr(cg, name)).fit(**arguments)), EXPECTED[f"{case}, {name}"])
+    model = build(getattr(cg, name), **({} if name == "CAMLE" else {"augment": False}))
+    check(fit_numbers(model.fit(**arguments)), EXPECTED[f"{case}, {name}"])
 
 
 @pytest.mark.parametrize("path", STORED, ids=lambda path: path.stem)

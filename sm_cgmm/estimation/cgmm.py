@@ -8,11 +8,11 @@ import numpy as np
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.operators.dependence import Dependence
-from sm_cgmm.core.operators.regularization import Spectrum, Weights
+from sm_cgmm.core.operators.regularization import Weights
 from sm_cgmm.core.search import solvers
 from sm_cgmm.core.search.solvers import Solution, Stopping
 from sm_cgmm.core.search.space import Space
-from sm_cgmm.estimation.estimate import Estimate, Minimizer, search_failure
+from sm_cgmm.estimation.estimate import Estimate, Minimizer, search_failure, weighting_root
 from sm_cgmm.estimation.options import Options
 from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.moments.base import Moments
@@ -27,7 +27,7 @@ _ROUNDS_TOL = 1e-6  # in standard errors
 
 def quadratic_minimizer(moments: Moments, weights: Weights | None) -> Minimizer:
     """The minimiser of n g'Wg."""
-    root = None if weights is None else weights.root
+    root = weighting_root(moments, weights)
 
     def minimizer(space: Space, point: Array, stopping: Stopping) -> Solution:
         if moments.linear and len(point):
@@ -79,7 +79,7 @@ def _recalibrated(moments: Moments, params: Array) -> Moments | None:
 
 
 def first_step(problem: Problem, options: Options, warm: Estimate | None = None) -> Estimate:
-    """The estimate with identity weights; `warm` lends its point and scales."""
+    """The estimate with fixed weights; `warm` lends its point and scales."""
     moments, stopping = problem.moments, options.stopping
     if options.rounds > 1 or options.method != "cgmm":
         stopping = replace(stopping, tol=max(stopping.tol, _FIRST_STEP_TOL))
@@ -125,11 +125,11 @@ def first_weights(first: Estimate, options: Options, rule: AlphaRule) -> tuple[W
         jacobian = moments.jacobian(first.space, first.point, moments.mean(params))
         jacobian = np.nan_to_num(jacobian) * first.space.scale
     if automatic_bandwidth:
-        plain = Spectrum.of(moments.operator(params, Dependence("cov")))
+        plain = moments.spectrum(params, Dependence("cov"))
         alpha = automatic_alpha(rule, moments, Dependence("cov"), plain, jacobian)
         scores = plain.weights(alpha, "tikhonov").apply(jacobian)
         operator = with_bandwidth(operator, moments, params, scores)
-    spectrum = Spectrum.of(moments.operator(params, operator))
+    spectrum = moments.spectrum(params, operator)
     if options.alpha is None:
         alpha = automatic_alpha(rule, moments, operator, spectrum, jacobian)
     else:
@@ -180,7 +180,7 @@ def iterate(
     moments = estimate.moments
     for _ in range(max(rounds, 100)):
         assert estimate.weights is not None
-        spectrum = Spectrum.of(moments.operator(estimate.params, estimate.operator))
+        spectrum = moments.spectrum(estimate.params, estimate.operator)
         weights = spectrum.weights(estimate.weights.alpha, estimate.weights.regularization)
         before, estimate = estimate, step(estimate, weights)
         moved = weights.root @ (moments.mean(estimate.params) - moments.mean(before.params))

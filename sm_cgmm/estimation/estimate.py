@@ -21,7 +21,7 @@ class Estimate:
     """A minimum of a criterion, with what inference needs of the way there.
 
     `value` is the criterion, n g'Wg or its like, and `weights` its quadratic form (None
-    for the identity). `minimizer` finds the minimum of the same criterion in any space.
+    in the first step). `minimizer` finds the minimum of the same criterion in any space.
     `failure` says why the point is not to be trusted, if it is not.
     """
 
@@ -46,6 +46,13 @@ class Estimate:
     @property
     def params(self) -> Array:
         return self.space.params(self.point)
+
+
+def weighting_root(moments: Moments, weights: Weights | None) -> Array | None:
+    """R with R'R = W, of the first step if there are no `weights`; None for the identity."""
+    if weights is not None:
+        return weights.root
+    return None if moments.first_root is None else np.diag(moments.first_root)
 
 
 def search_failure(solution: Solution, stopping: Stopping) -> str | None:

@@ -44,6 +44,7 @@ def _minimized(start: Estimate, criterion: Criterion, options: Options) -> Estim
     # Such a multiplier is a plane that has every row on one side.
     if options.method != "cue" and fitted.max() < 0 and found.value > 1e-6:
         failure = _OUTSIDE_HULL
+    masses = -tilt.rho[1][: criterion.smoother.count]
     weights, ratio = criterion.weights_at(params), found.value
     if options.method == "cue":
         second = weights.second_order().root @ start.moments.mean(params)
@@ -58,9 +59,9 @@ def _minimized(start: Estimate, criterion: Criterion, options: Options) -> Estim
         failure=failure,
         weights_are_current=True,
         multiplier=tilt.multiplier / criterion.smoother.gain,
-        probabilities=criterion.smoother.by_observation(_probabilities(-tilt.rho[1])),
+        probabilities=criterion.smoother.by_observation(_probabilities(masses)),
         likelihood_ratio=ratio,
-        masses=-tilt.rho[1],
+        masses=masses,
     )
 
 

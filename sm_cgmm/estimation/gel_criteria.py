@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from sm_cgmm.core.arrays import Array
-from sm_cgmm.core.operators.regularization import Spectrum, Weights
+from sm_cgmm.core.operators.regularization import Weights
 from sm_cgmm.core.operators.smoothing import Smoother
 from sm_cgmm.core.search import solvers
 from sm_cgmm.core.search.multiplier import Divergence, MultiplierSolver, Tilt
@@ -16,6 +16,10 @@ from sm_cgmm.core.search.space import Space
 from sm_cgmm.estimation.estimate import Estimate
 
 Differential = Callable[[Array], float]
+
+# A variance of this many times √α lets all but a millionth of a moment through.
+_HEAVY = 1e3
+_NEGLIGIBLE_SHARE = 1e-12
 
 
 class Criterion(ABC):
@@ -29,6 +33,8 @@ class Criterion(ABC):
         self.smoother = Smoother(self.operator, moments.nobs, moments.dates, moments.inflation)
         #: Turns the mean of ρ into a statistic on the scale of n g'Wg.
         self.factor = 2 * moments.nobs / self.smoother.gain**2
+        if moments.padding is not None:
+            self.factor *= 1 + 2 * len(moments.padding) / self.smoother.count
 
     @abstractmethod
     def value(self, params: Array) -> float:
@@ -43,11 +49,16 @@ class Criterion(ABC):
         """The multiplier on the smoothed rows."""
 
     def rows(self, params: Array) -> Array:
-        return self.smoother.rows(self.moments.features(params))
+        rows, padding = self.smoother.rows(self.moments.features(params)), self.moments.padding
+        if padding is None:
+            return rows
+        # With both signs they add to the variance and not to the mean.
+        padding = padding * np.sqrt(len(rows) / (2 * self.moments.nobs))
+        return np.vstack([rows, padding, -padding])
 
     def weights_at(self, params: Array) -> Weights:
         """W(θ), for the α of the start. A cut-off keeps its number of directions."""
-        spectrum = Spectrum.of(self.moments.operator(params, self.operator))
+        spectrum = self.moments.spectrum(params, self.operator)
         alpha, kept = self.weights.alpha, int(np.sum(self.weights.inverse > 0))
         if self.weights.regularization == "tikhonov":
             return spectrum.weights(alpha, "tikhonov")
@@ -62,7 +73,9 @@ class Criterion(ABC):
 
     def through_rows(self, row_weights: Array, directions: Array) -> Differential:
         """A function with the gradient of the sum of (row_weights @ directions) × rows."""
-        return self.moments.contraction(self.smoother.adjoint(row_weights) @ directions)
+        return self.moments.contraction(
+            self.smoother.adjoint(row_weights[: self.smoother.count]) @ directions
+        )
 
     def minimizer(self, space: Space, point: Array, stopping: Stopping) -> Solution:
         moments = self.moments
@@ -155,6 +168,17 @@ class Taylor(_Updated):
         return lambda p: self.factor * (direct(p) - indirect(p))
 
 
+def _with_heavy_block(weights: Weights) -> tuple[Array, float]:
+    """Axes on which the classical moments are too large for α to matter, and that α."""
+    spectrum, size = weights.spectrum, weights.spectrum.undamped
+    used = weights.shares > _NEGLIGIBLE_SHARE
+    if weights.alpha == 0 or not used[size:].any():
+        return spectrum.vectors[:, used] / np.sqrt(spectrum.values[used]), 0.0
+    factors = np.ones(len(used))
+    factors[:size] = np.sqrt(_HEAVY * np.sqrt(weights.alpha) / spectrum.values[:size])
+    return (spectrum.vectors * factors)[:, used], weights.alpha
+
+
 class GaussNewton(Criterion):
     """The criterion at the multiplier that the regularised Gauss-Newton iteration finds.
 
@@ -169,7 +193,11 @@ class GaussNewton(Criterion):
         alpha = weights.alpha
         if weights.regularization == "cutoff":
             self._axes = weights.spectrum.vectors[:, weights.inverse > 0]
-            first, alpha = first @ self._axes, 0.0
+            alpha = 0.0
+        elif weights.spectrum.undamped:
+            self._axes, alpha = _with_heavy_block(weights)
+        if self._axes is not None:
+            first = np.linalg.lstsq(self._axes, first, rcond=None)[0]
         self._solver = MultiplierSolver(divergence, alpha, first)
         self._latest: tuple[bytes, Tilt | None] | None = None
 

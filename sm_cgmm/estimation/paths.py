@@ -14,7 +14,7 @@ def decomposed_first_step(
     problem: Problem, options: Options, warm: Estimate | None = None
 ) -> tuple[Estimate, Spectrum]:
     first = cgmm.first_step(problem, options, warm)
-    return first, Spectrum.of(first.moments.operator(first.params, first.operator))
+    return first, first.moments.spectrum(first.params, first.operator)
 
 
 def along_alpha(

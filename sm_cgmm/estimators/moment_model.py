@@ -55,6 +55,10 @@ MODEL_PARAMETERS = """
         a `family`, where "linear" is already efficient.
     lags : int, optional
         For a family with a latent state, fit the joint law of `lags` + 1 dates.
+    augment : bool, optional
+        By default the classical moments are kept and the continuum adds to them. False is
+        the estimator of the papers, on the continuum alone. A `measure`, or a `basis` other
+        than "exp", implies False.
     missing : {"raise", "drop"}, default "raise"
         What to do with rows that have a missing value.
 """
@@ -77,13 +81,14 @@ class MomentModel(BaseModel):
         measure: Measure | None = None,
         basis: str | Basis | None = None,
         lags: int | None = None,
+        augment: bool | None = None,
         missing: str = "raise",
         **unknown: Any,
     ) -> None:
         valid = ("endog", "exog", "instrument", *ARGUMENTS, "missing")
         checks.refuse_keywords(type(self).__name__, unknown, valid)
         arrays = {"endog": endog, "exog": exog, "instrument": instrument}
-        given = (family, residual, moments, parameters, bounds, measure, basis, lags)
+        given = (family, residual, moments, parameters, bounds, measure, basis, lags, augment)
         sample = sample_from_arrays(arrays, missing)
         self._attach(specify(sample, None, **dict(zip(ARGUMENTS, given))))
 

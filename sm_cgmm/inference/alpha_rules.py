@@ -56,11 +56,11 @@ class Expansion:
     def at(cls, moments: Moments, pilot: Estimate, operator: Dependence) -> "Expansion":
         space = pilot.space
         jacobian = moments.jacobian(space, pilot.point) * space.scale
-        spectrum = Spectrum.of(moments.operator(pilot.params, operator))
+        spectrum = moments.spectrum(pilot.params, operator)
+        root = np.ones(moments.size) if moments.first_root is None else moments.first_root
+        first_step = -np.linalg.pinv(root[:, None] * jacobian, 1e-7) * root
         to_public = space.public_derivative(pilot.point) * space.scale
-        return cls(
-            spectrum, spectrum.vectors.T @ jacobian, -np.linalg.pinv(jacobian, 1e-7), to_public
-        )
+        return cls(spectrum, spectrum.vectors.T @ jacobian, first_step, to_public)
 
     def rotated(self, operator: Array) -> Array:
         return self.spectrum.vectors.T @ operator @ self.spectrum.vectors

@@ -8,7 +8,7 @@ import numpy as np
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.operators.dependence import Dependence
 from sm_cgmm.core.operators.regularization import Spectrum, Weights
-from sm_cgmm.estimation.estimate import Estimate
+from sm_cgmm.estimation.estimate import Estimate, weighting_root
 from sm_cgmm.tuning.bandwidth import with_bandwidth
 
 
@@ -71,7 +71,8 @@ class Linearization:
                 "errors. Give bounds that keep the parameters where the model is defined."
             )
         self.on_bound = space.on_bound(estimate.point)
-        self.root = np.eye(moments.size) if estimate.weights is None else estimate.weights.root
+        root = weighting_root(moments, estimate.weights)
+        self.root = np.eye(moments.size) if root is None else root
         self.projection = self._project(self.root)
         if covariance is None and estimate.weights is None:
             covariance = estimate.operator
@@ -105,7 +106,7 @@ class Linearization:
         assert weights is not None
         if self.estimate.weights_are_current:
             return weights
-        spectrum = Spectrum.of(self.feature_covariance)
+        spectrum = Spectrum.of(self.feature_covariance, self.estimate.moments.classical)
         return spectrum.weights(weights.alpha, weights.regularization)
 
     @property
@@ -120,7 +121,8 @@ class Linearization:
     def weighted_covariance(self, weights: Weights | None) -> Array:
         """W^½ S W^½, the covariance of √n times the weighted mean of the features."""
         if weights is None:
-            return self.feature_covariance
+            factors = np.diag(self.root)
+            return self.feature_covariance * np.outer(factors, factors)
         if self.trusts_weights:
             return np.diag(weights.shares)
         return weights.root @ self.feature_covariance @ weights.root.T
@@ -175,6 +177,7 @@ class Linearization:
             or self.dependence is not None
             or self.estimate.weights_are_current
             or self.projection.null.size
+            or self.estimate.moments.classical is not None
         ):
             return np.diag(self.covariance)
         # K (K² + α)⁻¹ is the real part of (K + i√α)⁻¹.

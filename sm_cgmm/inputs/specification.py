@@ -4,14 +4,26 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from sm_cgmm.core import checks
-from sm_cgmm.core.continuum.bases import Basis, as_basis
+from sm_cgmm.core.continuum.bases import Basis, Exponential, as_basis
 from sm_cgmm.core.continuum.measures import Measure
 from sm_cgmm.families.base import Family
 from sm_cgmm.inputs.formulas.formula import Formula
 from sm_cgmm.inputs.sample import Sample
 
-ARGUMENTS = ("family", "residual", "moments", "parameters", "bounds", "measure", "basis", "lags")
+ARGUMENTS = (
+    "family",
+    "residual",
+    "moments",
+    "parameters",
+    "bounds",
+    "measure",
+    "basis",
+    "lags",
+    "augment",
+)
 
 
 @dataclass(frozen=True)
@@ -28,6 +40,21 @@ class Specification:
     measure: Measure | None = None
     basis: Basis | None = None
     lags: int | None = None
+    augment: bool | None = None
+
+    @property
+    def augmented(self) -> bool:
+        """Whether the classical moments are kept, with the covariance and tests that suit them."""
+        return self.augment is not False and self.own_continuum is None
+
+    @property
+    def own_continuum(self) -> str | None:
+        """The argument by which the user chose the moments, which are then taken as they are."""
+        if self.measure is not None:
+            return f"measure={self.measure!r}"
+        if self.basis is not None and not isinstance(self.basis, Exponential):
+            return f"basis={self.basis._name!r}"
+        return None
 
     @property
     def data(self) -> Sample:
@@ -70,4 +97,14 @@ def specify(sample: Sample, formula: Formula | None, **given: Any) -> Specificat
         given["basis"] = as_basis(given["basis"])
     if given.get("lags") is not None:
         given["lags"] = checks.whole_number("lags", given["lags"], 0)
-    return Specification(sample, formula, **given)
+    if not isinstance(given.get("augment"), bool | np.bool_ | None):
+        raise TypeError(f"augment must be True or False; got {given['augment']!r}.")
+    if given.get("augment") is not None:
+        given["augment"] = bool(given["augment"])
+    spec = Specification(sample, formula, **given)
+    if spec.augment and spec.own_continuum:
+        raise ValueError(
+            f"augment=True needs the default continuum, but {spec.own_continuum} replaces it. "
+            "Leave one of them out."
+        )
+    return spec

@@ -8,6 +8,7 @@ import numpy as np
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array, row_blocks
 from sm_cgmm.core.operators.dependence import Dependence
+from sm_cgmm.core.operators.regularization import Classical, Spectrum
 from sm_cgmm.core.search.parameters import Parameter
 from sm_cgmm.core.search.space import Space
 from sm_cgmm.moments.products import Products
@@ -35,6 +36,12 @@ class Moments(ABC):
     inflation = 1.0
     #: The forward-difference step, as a share of each parameter's scale.
     step = 1e-7
+    #: The leading features that α does not damp.
+    classical: Classical | None = None
+    #: A factor for each feature in the first step, which by default weighs them alike.
+    first_root: Array | None = None
+    #: Features of imagined rows, for directions in which the real ones cannot show a variance.
+    padding: Array | None = None
 
     @abstractmethod
     def residuals(self, params: Array) -> Array:
@@ -107,4 +114,9 @@ class Moments(ABC):
             matrix = self.sample_operator(params, dependence.centered)
         else:
             matrix = dependence.long_run(self.features(params), self.dates)
+        if self.padding is not None:
+            matrix = matrix + self.padding.T @ self.padding / self.nobs
         return self.inflation * matrix
+
+    def spectrum(self, params: Array, dependence: Dependence) -> Spectrum:
+        return Spectrum.of(self.operator(params, dependence), self.classical)

@@ -6,7 +6,7 @@ from sm_cgmm.core.arrays import Array
 from sm_cgmm.moments.base import Moments
 from sm_cgmm.moments.products import Products
 
-_SHARED = "nobs parameters products finite linear overlap step".split()
+_SHARED = "nobs parameters products finite linear overlap step classical first_root padding".split()
 
 
 class _Recentred(Products):

@@ -37,6 +37,8 @@ class Record:
     effective_moments: float | None = None
     llf: float | None = None
     probabilities: Array | None = None
+    #: How many of the `eigenvalues`, at the front, belong to the classical moments.
+    undamped: int = 0
 
     @property
     def bse(self) -> Array:
@@ -65,7 +67,8 @@ def _spectrum(linear: Linearization, method: str) -> dict[str, Any]:
         count = values.sum() ** 2 / (values @ values)
     else:
         return {}
-    return {"eigenvalues": values, "effective_moments": float(count)}
+    undamped = 0 if weights is None else weights.spectrum.undamped
+    return {"eigenvalues": values, "effective_moments": float(count), "undamped": undamped}
 
 
 def make_record(

@@ -20,11 +20,14 @@ def _dependence_in(text: str, prefix: str) -> State:
 
 
 def _from_format_1(state: State) -> State:
-    """Format 1 kept its choices only in the lines of the summary.
+    """Format 1 has the papers' estimators, and its choices only in the lines of the summary.
 
     Those that it did not print, such as the nodes, are left unset. They are made again
     when needed, by the rules of the first release, which tests hold to its numbers.
     """
+    specification = state["specification"]
+    arguments = {**specification["arguments"], "augment": False}
+    state = {**state, "specification": {**specification, "arguments": arguments}}
     if "record" not in state:
         return {**state, "settings": {}}
     record = dict(state["record"])

@@ -85,8 +85,8 @@ def automatic_alpha(
     """
     rows = independent_rows(moments, dependence)
     alpha = spectrum.absolute(Relative(rule.start(dependence.kind, rows)))
-    squares = spectrum.values**2
-    most = jacobian.shape[1] + rows / _ROWS_PER_MOMENT
+    squares = spectrum.values[spectrum.undamped :] ** 2
+    most = max(jacobian.shape[1] - spectrum.undamped, 0) + rows / _ROWS_PER_MOMENT
 
     def too_many(alpha: float) -> bool:
         return not moments.finite and np.sum(squares / (squares + alpha)) > most

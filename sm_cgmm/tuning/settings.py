@@ -21,6 +21,8 @@ class Settings:
 
     Attributes
     ----------
+    augment : bool
+        True if the classical moments are kept and the continuum adds to them.
     alpha, relative_alpha : float
         The regularisation parameter, and its ratio to the largest eigenvalue squared.
     regularization : {"tikhonov", "cutoff"}
@@ -55,6 +57,7 @@ class Settings:
         The default starting values, a row for each that is tried.
     """
 
+    augment: bool | None = None
     alpha: float | None = None
     relative_alpha: float | None = None
     regularization: str | None = None

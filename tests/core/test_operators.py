@@ -7,6 +7,7 @@ from scipy import signal, stats
 
 from sm_cgmm.core.operators.dependence import KERNELS, Dependence
 from sm_cgmm.core.operators.quadratic_form import upper_tail
+from sm_cgmm.core.operators.regularization import Classical, Spectrum
 from sm_cgmm.tuning.bandwidth import automatic_maxlag
 
 
@@ -36,3 +37,21 @@ def test_long_run_covariance(rng, kernel):
     )
     waves = np.cos(np.outer(np.arange(60), np.linspace(0.1, 3, 20)))
     assert np.linalg.eigvalsh(Dependence("hac", kernel, 7).long_run(waves, None))[0] > -1e-12
+
+
+def test_a_classical_block_is_the_limit_of_a_heavy_one(rng):
+    rows = rng.standard_normal((50, 7)) @ rng.standard_normal((7, 7))
+    operator, factors = rows.T @ rows / 50, np.r_[[300.0] * 2, [1.0] * 5]
+
+    def heavy(operator):
+        scaled = operator * np.outer(factors, factors)
+        inverse = np.linalg.inv(scaled + 1j * np.sqrt(0.7) * np.eye(7)).real
+        return inverse * np.outer(factors, factors)
+
+    weights = Spectrum.of(operator, Classical(2)).weights(0.7, "tikhonov")
+    assert_allclose(weights.apply(np.eye(7)), heavy(operator), atol=1e-4)
+    assert_allclose(weights.shares[:2], 1)
+    change, axes = np.outer(rows[0], rows[0]), weights.spectrum.vectors
+    slope = axes @ (weights.sensitivity() * (axes.T @ change @ axes)) @ axes.T
+    expected = (heavy(operator + 1e-5 * change) - heavy(operator - 1e-5 * change)) / 2e-5
+    assert_allclose(slope, expected, atol=1e-3 * np.abs(expected).max())

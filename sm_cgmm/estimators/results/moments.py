@@ -28,7 +28,11 @@ class MomentResults(MomentPlots):
 
     @property
     def eigenvalues(self) -> Array:
-        """The eigenvalues of the covariance operator, largest first."""
+        """The eigenvalues of the covariance operator, largest first.
+
+        In an augmented fit those of the classical moments come first, and then those of the
+        continuum less its regression on them.
+        """
         assert self._record.eigenvalues is not None
         return self._record.eigenvalues.copy()
 
@@ -36,7 +40,7 @@ class MomentResults(MomentPlots):
     def effective_moments(self) -> float:
         """How many moments the regularisation lets through: Σ μ²/(μ² + α).
 
-        After one step, which inverts nothing, it is (Σμ)²/Σμ².
+        Each classical moment counts as one. After one step, which inverts nothing, it is (Σμ)²/Σμ².
         """
         assert self._record.effective_moments is not None
         return float(self._record.effective_moments)

@@ -123,7 +123,7 @@ class MomentPlots(FitPlot):
         shares = None
         if self.settings.alpha is not None and self.settings.regularization is not None:
             shares = (
-                Spectrum(record.eigenvalues, np.empty(0))
+                Spectrum(record.eigenvalues, np.empty(0), record.undamped)
                 .weights(self.settings.alpha, self.settings.regularization)
                 .shares
             )
