@@ -76,7 +76,8 @@ def _instances():
         cg.monte_carlo(lambda rng: rng.random(), {"m": lambda x: [x]}, {"m": 0.5}, 2, rng=0),
         cg.Relative(0.1),
     ]
-    found = {type(each).__name__: each for each in fits + others}
+    found = {type(each._results).__name__: each for each in fits}
+    found |= {type(each).__name__: each for each in others}
     found |= {f"families.{type(each).__name__}": each for each in _families().values()}
     for name in "Normal StudentT Uniform".split():
         found[f"measures.{name}"] = getattr(cg.measures, name)()

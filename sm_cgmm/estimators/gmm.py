@@ -64,6 +64,7 @@ class ContinuumGMM(MomentModel, GMM):
 
     @property
     def nobs_moms(self) -> int:
+        """The number of rows of `momcond`."""
         return self.nobs
 
     def momcond(self, params: Any) -> Array:
