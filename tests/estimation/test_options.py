@@ -25,6 +25,7 @@ def test_alpha_repeats_the_fit_and_covariance_leaves_the_estimates(frame, estima
     model = estimator.from_formula(IV, frame)
     results = model.fit()
     assert_allclose(model.fit(alpha=results.alpha).params, results.params, rtol=1e-10)
+    assert not np.allclose(model.fit(alpha=100 * results.alpha).params, results.params, rtol=1e-7)
     clustered = model.fit(cov_type="cluster", cov_kwds={"groups": frame.firm})
     assert_allclose(clustered.params, results.params, rtol=1e-12)
     assert clustered.jtest()[1] != results.jtest()[1]

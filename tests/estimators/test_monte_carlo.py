@@ -7,7 +7,7 @@ import sm_cgmm as cg
 
 def test_monte_carlo_of_a_sample_mean():
     estimators = {
-        "mean": lambda x: ([x.mean()], [0.1]),
+        "mean": lambda x: ([x.mean()], [0.1], 0.07),
         "off": lambda x: ([x.mean() + 0.1], [0.1], 0.01),
     }
     one, two = (
@@ -20,4 +20,4 @@ def test_monte_carlo_of_a_sample_mean():
     assert_array_equal(one.params["mean"], two.params["mean"])
     assert_allclose(table[["bias", "rmse"]], [[0, 0.1], [0.1, 0.1414]], atol=0.007)
     assert_allclose(table.coverage, [0.95, 0.83], atol=0.025)
-    assert table["size"].off == 1
+    assert table["size"].tolist() == [0, 1]

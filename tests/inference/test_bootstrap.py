@@ -46,6 +46,18 @@ def test_pairs_is_the_textbook_bootstrap_of_a_mean(rng):
     assert np.isnan(draws.overid_pvalue)
 
 
+@pytest.mark.filterwarnings("ignore:There are only 20")
+def test_the_two_intervals_of_a_skewed_mean(rng):
+    x = rng.exponential(1, 20) ** 2
+    draws = cg.CGMM(x, np.ones(20)).fit().bootstrap(1999, "pairs", rng=1)
+    samples = rng.choice(x, (20_000, 20))
+    means = samples.mean(axis=1)
+    assert_allclose(draws.conf_int(0.2)[0], np.quantile(means, [0.1, 0.9]), rtol=0.06)
+    reach = x.std() * np.quantile(abs(means - x.mean()) / samples.std(axis=1), 0.8)
+    low, high = draws.conf_int(0.2, "studentized")[0]
+    assert_allclose([x.mean() - low, high - x.mean()], reach, rtol=0.08)
+
+
 @pytest.mark.parametrize("kind", [cg.CGMM, cg.CAMLE])
 def test_parametric_draws_of_laws_and_processes(kind, rate, rng):
     for x, family in ((rng.normal(1, 2, 400), F.Normal()), (rate, F.CIR(1 / 12))):

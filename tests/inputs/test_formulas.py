@@ -16,8 +16,8 @@ def params(model):
 
 def test_instrument_syntax(frame):
     assert_allclose(
-        params(cg.CGMM.from_formula(IV, frame)),
-        params(cg.CGMM.from_formula(IV, frame.astype({"z1": float, "z2": float}))),
+        params(cg.CGMM.from_formula("y ~ w + [x ~ z1 + z2]", frame)),
+        params(cg.CGMM(frame.y, frame.assign(c=1)[["c", "w", "x"]], frame[["w", "z1", "z2"]])),
     )
     assert_allclose(
         params(cg.CGMM.from_formula("y ~ x | z1 + z2 + I(2 * z1)", frame)),
