@@ -6,10 +6,10 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from tests.released_fits import DATA, method_numbers
 
 import sm_cgmm as cg
 from sm_cgmm.tuning import alpha, bandwidth, instruments, lags, nodes
+from tests.released_fits import DATA, method_numbers
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 
