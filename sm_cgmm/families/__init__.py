@@ -12,6 +12,8 @@ from sm_cgmm.families.laws.mixtures import Mixture, NormalMixture
 from sm_cgmm.families.laws.normal import Normal
 from sm_cgmm.families.laws.stable import Stable
 from sm_cgmm.families.laws.sums import Sum
+from sm_cgmm.families.processes.bates import Bates
+from sm_cgmm.families.processes.ckls import CKLS
 from sm_cgmm.families.processes.declared_affine import AffineJumpDiffusion
 from sm_cgmm.families.processes.gaussian import DoubleOU, Vasicek, VasicekJumps
 from sm_cgmm.families.processes.heston import Heston, Subordinated
@@ -27,7 +29,9 @@ __all__ = [
     "AffineJumpDiffusion",
     "Autoregression",
     "AutoregressiveGamma",
+    "Bates",
     "CIR",
+    "CKLS",
     "CompoundPoisson",
     "ConditionalSimulator",
     "Custom",

@@ -20,6 +20,8 @@ PROCESSES = {
     "gamma": (F.AutoregressiveGamma(), [0.7, 2, 0.5]),
     "double": (F.DoubleOU(0.25), [1.0, 0.3, 0.5, 0.2]),
     "heston": (F.Heston(1 / 12), [0.05, 3, 0.04, 0.3, -0.6]),
+    "bates": (F.Bates(1 / 52), [0.05, 3, 0.04, 0.3, -0.6, 3, -0.05, 0.08]),
+    "ckls": (F.CKLS(1 / 12), [0.8, 0.06, 0.6, 1.2]),
     "subordinated": (F.Subordinated(1 / 12), [0.1, 0.2, 3, 1, 1]),
     "stable AR(2)": (F.Autoregression(2, F.Stable()), [0.5, 0.5, -0.2, 1.6, 0.3, 1]),
     "three factors": (F.ThreeFactor(1 / 4), [1.0, -2.3, 0.6, -0.3, -0.2, 0.8, 0.56, -1.67, 1.72]),
@@ -104,6 +106,12 @@ COEFFICIENTS = {
 }
 
 
+COEFFICIENTS["bates"] = lambda p: {
+    **COEFFICIENTS["heston"](p),
+    "jumps": [{"intensity": p[5], "mean": [p[6], 0], "cov": np.diag([p[7] ** 2, 0])}],
+}
+
+
 def declared(name, params, dt):
     return F.AffineJumpDiffusion(
         COEFFICIENTS[name], dict(zip(PROCESSES[name][0].param_names, params)), dt=dt
@@ -120,6 +128,35 @@ def test_riccati_equations_give_the_closed_forms(name, rng):
         family.cf(tau, params, state),
         atol=1e-8,
     )
+
+
+@pytest.mark.parametrize(("nested", "gamma"), [(F.Vasicek, 0), (F.CIR, 0.5)])
+def test_ckls_is_exact_in_the_models_that_it_nests(nested, gamma):
+    tau, state = np.r_[0, np.geomspace(0.01, 500, 12)], [0.0, 0.001, 0.05, 0.3]
+    assert_allclose(
+        F.CKLS(0.5).cf(tau, [0.8, 0.06, 0.2, gamma], state),
+        nested(0.5).cf(tau, [0.8, 0.06, 0.2], state),
+        atol=1e-10,
+    )
+
+
+@pytest.mark.parametrize(("sigma", "gamma"), [(0.05, 0.25), (0.4, 1.0), (1.3, 1.5)])
+def test_ckls_agrees_with_a_fine_euler_scheme(sigma, gamma, rng):
+    x, step = np.full(100_000, 0.08), 1 / 12 / 60
+    for _ in range(60):
+        x += 0.8 * (0.06 - x) * step + sigma * x**gamma * rng.normal(0, step**0.5, len(x))
+    tau = np.array([0.5, 1, 2]) / x.std()
+    assert_allclose(
+        F.CKLS(1 / 12).cf(tau, [0.8, 0.06, sigma, gamma], 0.08),
+        np.exp(1j * np.outer(x, tau)).mean(axis=0),
+        atol=0.007,
+    )
+
+
+def test_ckls_warns_of_long_steps():
+    family = F.CKLS(1.0)
+    with pytest.warns(EstimationWarning, match="approximation to the CKLS"):
+        cg.CGMM(family.simulate([0.5, 1, 0.8, 1], 400, rng=0), family=family).fit()
 
 
 def test_heston_stays_on_its_branch_at_extreme_parameters():

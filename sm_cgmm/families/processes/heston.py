@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -68,7 +68,12 @@ class LevelAndVariance(MeanReverting, ContinuousAffine):
         shared = (np.diff(variance) - kappa * (mean * steps - area)) / sigma
         own_noise = np.sqrt((1 - rho**2) * area) * rng.standard_normal(len(steps))
         changes = drift * steps + loading * area + scale * (rho * shared + own_noise)
+        changes += self._price_jumps(params, steps, rng)
         return np.column_stack([first[0] + np.cumsum(changes), variance[1:]])
+
+    def _price_jumps(self, params: Array, steps: Array, rng: np.random.Generator) -> Array:
+        """The sum of the jumps of the level in each step."""
+        return np.zeros_like(steps)
 
     def _first_state(self, params: Array, rng: np.random.Generator) -> Array:
         return np.r_[0.0, CIR(1.0)._first_state(self._parts(params)[4], rng)]
@@ -95,7 +100,7 @@ class Heston(Sampled, LevelAndVariance):
     correlation ``rho``. The variance is per unit of `dt`. For prices alone, see `Latent`.
     {DT_PARAMETER}"""
 
-    _parameters = (
+    _parameters: ClassVar[tuple[Parameter, ...]] = (
         Parameter("mu"),
         *map(positive, ("kappa", "mean", "sigma")),
         Parameter("rho", -1.0, 1.0, open=True),
