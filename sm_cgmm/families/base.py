@@ -33,6 +33,11 @@ class Family(ABC):
         return ()
 
     @property
+    def _integrated(self) -> tuple[int, ...]:
+        """Columns, such as a log price, that only enter through their increments."""
+        return ()
+
+    @property
     def _label(self) -> str:
         return type(self).__name__
 

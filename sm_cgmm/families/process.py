@@ -34,11 +34,6 @@ class Process(Family):
     _order = 1
     _has_cf = True
 
-    @property
-    def _integrated(self) -> tuple[int, ...]:
-        """Columns, such as a log price, that only enter through their increments."""
-        return ()
-
     def cf(self, tau: Any, params: Any, state: Any) -> Array:
         """The conditional characteristic function E[exp(iτ'x_{t+1}) | state].
 
@@ -140,6 +135,10 @@ class Process(Family):
             return self._cumulants(params, data, 2)[0]
         except ValueError:
             raise NotImplementedError from None
+
+    def _highest_cumulant(self, params: Array, data: Transitions) -> int:
+        """The highest order, up to 4, that `_cumulants` may be asked for."""
+        return 4
 
     def _cumulants(self, params: Array, data: Transitions, order: int) -> list[Array]:
         """The conditional cumulants up to `order`; that of order k has shape (n,) + (d,) * k."""

@@ -20,6 +20,11 @@ class Stationary(Family):
     _gaussian = False
 
     @property
+    def _mean_is_zero(self) -> bool:
+        """Whether the user chose to leave out a constant."""
+        return False
+
+    @property
     def _default_lags(self) -> int:
         return 2
 

@@ -83,6 +83,10 @@ class Latent(Stationary):
     def _dimension(self) -> int:
         return len(self.observed)
 
+    @property
+    def _integrated(self) -> tuple[int, ...]:
+        return tuple(np.flatnonzero(np.isin(self.observed, self.process._integrated)))
+
     def _transform(self, series: Array) -> Array:
         levels = np.isin(self.observed, self.process._integrated)
         return np.where(levels, np.diff(series, axis=0, prepend=np.nan), series)

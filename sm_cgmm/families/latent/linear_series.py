@@ -86,6 +86,10 @@ class ARMA(Stationary):
         return *[Parameter("const")] * (self.trend == "c"), *lags, positive("sigma2")
 
     @property
+    def _mean_is_zero(self) -> bool:
+        return self.trend == "n"
+
+    @property
     def _least_lags(self) -> int:
         return self.p + self.q
 

@@ -12,7 +12,7 @@ from sm_cgmm.core.continuum.bases import Basis
 from sm_cgmm.core.continuum.measures import Measure
 from sm_cgmm.core.notes import Note
 from sm_cgmm.core.search.parameters import Parameter, narrowed
-from sm_cgmm.diagnostics.levels import level_notes
+from sm_cgmm.diagnostics.levels import increment_notes, level_notes
 from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.families.base import Law
 from sm_cgmm.families.process import AffineProcess, Process, Transitions
@@ -55,7 +55,8 @@ def conditional_model(spec: Specification) -> tuple[Process, Transitions, Array,
     assert family is not None
     if isinstance(family, Process):
         check_support(family, sample, family._non_negative)
-        return family, *series.transitions(sample, family)
+        data, ends, notes = series.transitions(sample, family)
+        return family, data, ends, notes + increment_notes(*sample.endog, family._integrated)
     assert isinstance(family, Law)
     outcome = sample.endog.values
     if outcome.shape[1] > 1:

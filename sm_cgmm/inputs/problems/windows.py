@@ -8,7 +8,7 @@ from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array, as_columns
 from sm_cgmm.core.continuum.measures import Measure
 from sm_cgmm.core.search.parameters import narrowed
-from sm_cgmm.diagnostics.levels import level_notes
+from sm_cgmm.diagnostics.levels import increment_notes, level_notes, mean_notes
 from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.families.simulated.simulators import PathSimulator
 from sm_cgmm.families.stationary import Stationary
@@ -98,6 +98,9 @@ def window_problem(spec: Specification, family: Stationary, choices: Choices) ->
     checks.check_count("lags", lags, _MOST_LAGS, "Use fewer lags.", 6)
     if family._expects is not None:
         notes += level_notes(*sample.endog, family._expects)
+    if family._mean_is_zero:
+        notes += mean_notes(*sample.endog)
+    notes += increment_notes(*sample.endog, family._integrated)
     return replace(
         _problem(spec, family, lags, default_measure(spec.measure), choices), notes=notes
     )
