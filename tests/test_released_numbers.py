@@ -30,6 +30,7 @@ def check(numbers, expected):
 def test_a_new_fit(case, name):
     build, arguments, _ = CASES[case]
     model = build(getattr(cg, name), **({} if name == "CAMLE" else {"augment": False}))
+    arguments = {**arguments, "order": 4} if name == "CAMLE" else arguments
     check(fit_numbers(model.fit(**arguments)), EXPECTED[f"{case}, {name}"])
 
 

@@ -9,6 +9,8 @@ import sm_cgmm as cg
 
 # The RMSE of C-AMLE in their tables, in the order of our parameters.
 SQUARE_ROOT = {
+    (1 / 12, 500): None,
+    (0.5, 250): None,
     (0.25, 250): (0.2205, 0.0043, 0.0051),
     (0.25, 500): (0.1465, 0.0031, 0.0035),
     (1.0, 250): (0.1462, 0.0023, 0.0067),
@@ -52,23 +54,28 @@ if __name__ == "__main__":
     for (dt, nobs), figures in SQUARE_ROOT.items():
         family = cg.families.CIR(dt)
         estimators = {
-            "C-AMLE": approximate(family, 4),
+            "C-AMLE": approximate(family, "auto"),
+            "order 4": approximate(family, 4),
             "order 3": approximate(family, 3),
             "quasi-ML": approximate(family, 2),
             "ML": exact(dt),
         }
         truth = {"kappa": 0.8, "mean": 0.075, "sigma": 0.1}
         study.run(
-            f"CIR, dt = {dt}, T = {nobs}",
+            f"CIR, dt = {dt:.2g}, T = {nobs}",
             short_rates.sample(params, dt, nobs),
             estimators,
             truth,
             300,
             "ML",
-            {"C-AMLE": figures},
+            figures and {"order 4": figures},
         )
     family = cg.families.ObservedVolatility()
-    estimators = {"C-AMLE": approximate(family, 4), "quasi-ML": approximate(family, 2)}
+    estimators = {
+        "C-AMLE": approximate(family, "auto"),
+        "order 4": approximate(family, 4),
+        "quasi-ML": approximate(family, 2),
+    }
     for (params, nobs), figures in VOLATILITY.items():
         study.run(
             f"volatility, persistence {params[1]}, T = {nobs}",
@@ -77,5 +84,5 @@ if __name__ == "__main__":
             dict(zip(family.param_names, params)),
             100,
             "quasi-ML",
-            {"C-AMLE": figures},
+            {"order 4": figures},
         )

@@ -1,25 +1,23 @@
 """Terms of the expansion of C-AMLE that rival the Gaussian ones."""
 
-import numpy as np
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from sm_cgmm.core import scaling
 from sm_cgmm.core.notes import Note
 from sm_cgmm.diagnostics.evidence import Evidence
 from sm_cgmm.estimation.roots import lower_order_remedy
 from sm_cgmm.moments.transitions.scores import ApproximateScores
+from sm_cgmm.tuning.order import USEFUL_CORRECTION, correction_size
 
-_COSTLY, _SWAMPED = 0.25, 1.0
+_COSTLY, _SWAMPED = {3: USEFUL_CORRECTION[3], 4: 0.25}, 1.0
 
 
 def check(fit: Evidence) -> list[Note]:
     equations, params = fit.estimate.moments, fit.linear.params
-    if not isinstance(equations, ApproximateScores):
+    if not isinstance(equations, ApproximateScores) or equations.order == 2:
         return []
     gaussian = equations.of_order(2, equations.space).scores(params)
-    corrections = (equations.scores(params) - gaussian) @ scaling.whitener(gaussian)
-    size = np.sqrt(np.mean(corrections**2, axis=0).sum() / corrections.shape[1])
-    if not size > _COSTLY:
+    size = correction_size(equations.scores(params), gaussian)
+    if not size > _COSTLY[equations.order]:
         return []
     if size < _SWAMPED:
         text = (

@@ -16,6 +16,7 @@ from sm_cgmm.estimation.options import Options
 from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.moments.base import Moments
 from sm_cgmm.moments.transitions.scores import ApproximateScores
+from sm_cgmm.tuning.order import automatic_order
 
 _ROOT = 1e-6  # the square of the distance from a root, in standard errors
 _ITERATIONS = 20
@@ -97,15 +98,37 @@ def _solved(moments: Moments, space: Space, point: Array, options: Options) -> E
     )
 
 
+def _gaussian_fit(problem: Problem, options: Options, order: int) -> tuple[Space, Array]:
+    """Quasi-ML, in a space whose scales suit the cumulants up to `order`."""
+    moments = problem.moments
+    assert isinstance(moments, ApproximateScores)
+    space, start = starting_points(problem, options)[0]
+    space = moments.calibrated(space, start, order)
+    return space, _quasi_ml(moments, space, start, options.stopping)
+
+
+@np.errstate(all="ignore")
+def chosen_order(problem: Problem, options: Options) -> int:
+    """The default order, from the scores of each at the quasi-ML estimate."""
+    moments = problem.moments
+    assert isinstance(moments, ApproximateScores)
+    highest = moments.family._highest_cumulant(problem.starts[0], moments.data)
+    space, point = _gaussian_fit(problem, options, highest)
+    scores = {
+        order: moments.of_order(order, space).residuals(space.params(point))
+        for order in range(2, highest + 1)
+    }
+    usable = {k: values for k, values in scores.items() if np.isfinite(values).all()}
+    return automatic_order(usable) if usable else highest
+
+
 def root(problem: Problem, options: Options, warm: Estimate | None = None) -> Estimate:
     """The estimate; with `warm`, the moments are already the equations of that fit."""
     moments = problem.moments
     if warm is not None:
         return _solved(moments, warm.space, warm.point, options)
     assert isinstance(moments, ApproximateScores)
-    space, start = starting_points(problem, options)[0]
-    space = moments.calibrated(space, start, options.order)
-    point = _quasi_ml(moments, space, start, options.stopping)
+    space, point = _gaussian_fit(problem, options, options.order)
     scores = moments.of_order(options.order, space).scores(space.params(point))
     if not (np.isfinite(scores).all() and scores.any()):
         raise ValueError(

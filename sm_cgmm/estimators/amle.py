@@ -1,6 +1,7 @@
 """C-AMLE and its results."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.search.space import Space
 from sm_cgmm.estimation.options import Options
+from sm_cgmm.estimation.roots import chosen_order
 from sm_cgmm.estimators.model import BaseModel
 from sm_cgmm.estimators.results.plotting import FitPlot
 from sm_cgmm.estimators.saving import public_estimator
@@ -77,7 +79,7 @@ class CAMLE(BaseModel, LikelihoodModel):
         self,
         start_params: Any = None,
         *,
-        order: int = 4,
+        order: int | str = "auto",
         cov_type: str = "sandwich",
         cov_kwds: dict[str, Any] | None = None,
         fixed: Any = None,
@@ -91,8 +93,10 @@ class CAMLE(BaseModel, LikelihoodModel):
         ----------
         start_params : array_like, dict or Series, optional
             Starting values; a dict or Series is matched by name and may be partial.
-        order : {4, 3, 2}, default 4
-            The highest cumulant in the expansion. 2 is Gaussian quasi-ML.
+        order : {"auto", 4, 3, 2}, default "auto"
+            The highest cumulant in the expansion. 2 is Gaussian quasi-ML. "auto" adds an
+            order only while its terms are small beside the ones before; ``results.order``
+            has its choice.
         cov_type : {"sandwich", "HC0", "HAC", "cluster"}, default "sandwich"
             The covariance of the estimates. "matrix" is the sandwich too, since there are
             as many equations as parameters.
@@ -111,13 +115,17 @@ class CAMLE(BaseModel, LikelihoodModel):
         return self._results(arguments, self._options(arguments))
 
     def _options(self, arguments: Mapping[str, Any]) -> Options:
-        return read_root_options(arguments, self.param_names, self._problem, self._spec.data)
+        order, problem = arguments["order"], self._problem
+        automatic = isinstance(order, str) and checks.choose("order", order, ("auto",))
+        arguments = {**arguments, "order": 4 if automatic else order}
+        options = read_root_options(arguments, self.param_names, problem, self._spec.data)
+        return replace(options, order=chosen_order(problem, options)) if automatic else options
 
     def _equations(self, params: Array, order: int | None) -> ApproximateScores:
         moments = self._moments
         assert isinstance(moments, ApproximateScores)
-        order = (self._fit_arguments or {}).get("order", 4) if order is None else order
-        order = self._options({"order": order}).order
+        arguments = self._fit_arguments or {"order": "auto"}
+        order = self._options(arguments if order is None else {"order": order}).order
         return moments.of_order(
             order, moments.calibrated(Space.of(moments.parameters), params, order)
         )
@@ -130,7 +138,7 @@ class CAMLE(BaseModel, LikelihoodModel):
         params : array_like, dict or Series
             The parameters.
         order : {2, 3, 4}, optional
-            By default 4, or on ``results.model`` the order of that fit.
+            By default that of ``fit()``, or on ``results.model`` the order of that fit.
 
         Returns
         -------

@@ -185,12 +185,18 @@ class CustomMarkov(UserFamily, Process):
             )
         return values
 
+    def _given_cumulants(self, params: Array, data: Transitions) -> Sequence[Any]:
+        return self._call("cumulants", params, params.copy(), drop_single_column(data.state).copy())
+
+    def _highest_cumulant(self, params: Array, data: Transitions) -> int:
+        if self._arguments["cumulants"] is None:
+            return 4
+        return min(len(self._given_cumulants(params, data)), 4)
+
     def _cumulants(self, params: Array, data: Transitions, order: int) -> list[Array]:
         if self._arguments["cumulants"] is None:
             return super()._cumulants(params, data, order)
-        given = self._call(
-            "cumulants", params, params.copy(), drop_single_column(data.state).copy()
-        )
+        given = self._given_cumulants(params, data)
         if len(given) < order:
             raise ValueError(
                 f"cumulants(params, state) returned {len(given)} cumulants, but order={order} "

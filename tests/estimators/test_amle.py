@@ -71,7 +71,7 @@ def test_the_estimating_function_has_mean_zero(family, params):
     for order in (2, 3, 4):
         assert np.abs(stats.ttest_1samp(model.score_obs(params, order), 0).statistic).max() < 3.5
     wrong = np.multiply(params, [1, 1, 1.1, 1.1, 1][: len(params)])
-    assert np.abs(stats.ttest_1samp(model.score_obs(wrong), 0).statistic).max() > 3.5
+    assert np.abs(stats.ttest_1samp(model.score_obs(wrong, 4), 0).statistic).max() > 3.5
 
 
 @pytest.mark.parametrize(("family", "params"), EXAMPLES.values(), ids=EXAMPLES)
@@ -104,6 +104,25 @@ def test_cir_is_close_to_exact_maximum_likelihood(rng):
     results = short_rates.fit(dt, cg.CAMLE)(x)
     assert (abs(results.params - expected) < 0.5 * bse).all()
     assert_allclose(results.bse, bse, rtol=0.15)
+
+
+@pytest.mark.parametrize(("sigma", "dt", "order"), [(0.1, 1 / 52, 4), (0.1, 1, 3), (0.2, 1, 2)])
+def test_the_default_order_falls_as_the_transition_gets_skewed(sigma, dt, order, rng):
+    x = short_rates.sample((0.8, 0.06, sigma), dt, 1000)(rng)
+    model = cg.CAMLE(x, family=F.CIR(dt))
+    results = model.fit()
+    assert results.order == pickle.loads(pickle.dumps(results)).order == order
+    assert_allclose(results.params, model.fit(order=order).params)
+    assert not any("correction terms" in note for note in results.notes)
+    expected, bse = jiang_knight_2010.exact(dt)(x)
+    assert (abs(results.params - expected) < 2 * bse).all()
+
+
+def test_the_default_order_identifies_and_asks_for_no_more_than_is_given(rng):
+    x = F.NormalLaplace().simulate([0, 1, 0.5], 2000, rng)
+    assert cg.CAMLE(x, family=F.NormalLaplace())._options({"order": "auto"}).order == 4
+    family = F.CustomMarkov(None, {"a": 0.1, "v": 1.0}, cumulants=lambda p, s: [p[0] * s, p[1]])
+    assert cg.CAMLE(x, family=family).fit().order == 2
 
 
 def test_regression_and_fixed_parameters(frame):
@@ -155,7 +174,7 @@ def test_large_jumps_and_a_missing_root_warn():
     family = F.VasicekJumps(1 / 12)
     x = family.simulate([1, 0.05, 0.01, 2, 0.02, 0.6], 1000, rng=1)
     with pytest.warns((EstimationWarning, ConvergenceWarning)) as caught:
-        results = cg.CAMLE(x, family=family).fit()
+        results = cg.CAMLE(x, family=family).fit(order=4)
     text = " ".join(str(warning.message) for warning in caught)
     assert (
         not results.converged
