@@ -1,6 +1,6 @@
 """Array types and row blocking."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,15 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
+#: Columns that are made for the rows asked for, a slice or their numbers, and not kept.
+RowSource = Callable[[Any], Array]
+
 _BLOCK_ENTRIES = 1 << 18
 
 
-def row_blocks(nrows: int, width: int) -> Iterator[slice]:
+def row_blocks(nrows: int, width: int, least: int = 256) -> Iterator[slice]:
     """Slices of rows small enough for temporaries of this width to stay in cache."""
-    size = max(256, _BLOCK_ENTRIES // max(width, 1))
+    size = max(least, _BLOCK_ENTRIES // max(width, 1))
     for start in range(0, nrows, size):
         yield slice(start, min(start + size, nrows))
 

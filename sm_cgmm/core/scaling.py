@@ -59,6 +59,18 @@ def whitener(values: Array) -> Array:
     return axes[:rank].T / singular[:rank] / norms[:, None] * np.sqrt(len(values))
 
 
+def orthonormal(values: Array) -> Array:
+    """Columns with the same span and the identity as their mean square."""
+    gram = values.T @ values / len(values)
+    norms = np.sqrt(np.diag(gram))
+    if len(norms) and norms.all():
+        # Several times quicker than QR, and as exact unless the columns are nearly collinear.
+        variances, axes = np.linalg.eigh(gram / np.outer(norms, norms))
+        if variances[0] > 1e-5:
+            return values @ (axes / np.sqrt(variances) / norms[:, None])
+    return values @ whitener(values)
+
+
 def varying_columns(values: Array) -> Array:
     """Which columns vary by more than rounding error."""
     return np.ptp(values, axis=0) > 1e-14 * np.abs(values).max(axis=0)

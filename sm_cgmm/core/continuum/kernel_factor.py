@@ -1,5 +1,7 @@
 """A low-rank factor of the Gaussian kernel, built without an n × n matrix."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg
 
@@ -18,7 +20,9 @@ def _kernel(left: Array, right: Array) -> Array:
     return np.exp(exponent, out=exponent)
 
 
-def _pivoted_cholesky(points: Array, tol: float, max_rank: int) -> tuple[Array, list[int]]:
+def _pivoted_cholesky(
+    points: Array, tol: float, max_rank: int, least: float = _ROUNDING
+) -> tuple[Array, list[int]]:
     """The transposed factor and its pivots."""
     count = len(points)
     factor = np.empty((min(max_rank, count), count))
@@ -33,7 +37,7 @@ def _pivoted_cholesky(points: Array, tol: float, max_rank: int) -> tuple[Array, 
         left -= column * column
         following = int(left.argmax())
         enough = rank >= _CHEAP_RANK and left.sum() < tol * count
-        if enough or left[following] < _ROUNDING or rank + 1 == len(factor):
+        if enough or left[following] < least or rank + 1 == len(factor):
             break
         pivots.append(following)
     return factor[: len(pivots)], pivots
@@ -47,6 +51,29 @@ def principal_axes(columns: Array, tol: float) -> Array:
     return axes[:, ::-1][:, (relative > tol) | cheap]
 
 
+def spaced_rows(keys: Array, size: int) -> Array:
+    """So many rows, evenly spaced in the order of their keys and not in that of the data."""
+    return np.argsort(keys, kind="stable")[np.linspace(0, len(keys) - 1, size).astype(int)]
+
+
+class KernelMap(NamedTuple):
+    """Features of the Gaussian kernel at any points, of which the first has unit mean square."""
+
+    centres: Array
+    extension: Array
+
+    @classmethod
+    def of(cls, sample: Array, tol: float, max_rank: int) -> "KernelMap":
+        transposed, pivots = _pivoted_cholesky(sample, tol, max_rank, tol / 10)
+        variances, axes = np.linalg.eigh(transposed @ transposed.T / len(sample))
+        axes = axes[:, ::-1][:, variances[::-1] > tol * variances[-1]] / np.sqrt(variances[-1])
+        extension = linalg.solve_triangular(transposed[:, pivots], axes, check_finite=False)
+        return cls(sample[pivots], extension)
+
+    def __call__(self, points: Array) -> Array:
+        return _kernel(points, self.centres) @ self.extension
+
+
 def gaussian_factor(points: Array, tol: float, max_rank: int) -> tuple[Array, float]:
     """Z with Z Z' ≈ exp(−|x − y|²/2), and the share of the trace that it leaves out.
 
@@ -57,8 +84,7 @@ def gaussian_factor(points: Array, tol: float, max_rank: int) -> tuple[Array, fl
     count = len(points)
     sample = points
     if count > _PIVOT_ROWS:
-        by_radius = np.argsort(np.einsum("ij,ij->i", points, points), kind="stable")
-        sample = points[by_radius[np.linspace(0, count - 1, _PIVOT_ROWS).astype(int)]]
+        sample = points[spaced_rows(np.einsum("ij,ij->i", points, points), _PIVOT_ROWS)]
     transposed, pivots = _pivoted_cholesky(sample, tol, max_rank)
     axes = principal_axes(transposed.T, tol)
     if sample is points:

@@ -1,6 +1,6 @@
 """Long-run covariances of serially dependent or clustered rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,21 +27,26 @@ def kernel_weights(kernel: str, maxlag: int, length: int) -> Array:
 
 
 def spread_over(rows: Array, dates: Array | None) -> Array:
-    """Rows at their dates, with zeros in the gaps so that no lag spans one wrongly."""
-    if dates is None:
-        return rows
-    spread = np.zeros((dates[-1] - dates[0] + 1, rows.shape[1]))
-    spread[dates - dates[0]] = rows
-    return spread
+    """The sum of the rows of each date, with zeros in the gaps so that no lag spans one wrongly."""
+    return rows if dates is None else cluster_indicator(dates - dates.min()) @ rows
 
 
 def convolve_rows(rows: Array, window: Array, middle: int, dates: Array | None) -> Array:
-    """Σ_j window[j] × the row dated t + middle − j, for each row t."""
+    """Σ_j window[j] × the rows dated t + middle − j, for each row t."""
     spread = spread_over(rows, dates)
     size = fft.next_fast_len(len(spread) + len(window), real=True)
     transform = fft.rfft(spread, size, axis=0) * fft.rfft(window, size)[:, None]
     result = fft.irfft(transform, size, axis=0)[middle : middle + len(spread)]
-    return result if dates is None else result[dates - dates[0]]
+    return result if dates is None else result[dates - dates.min()]
+
+
+def positive_part(matrix: Array) -> Array:
+    """Negative eigenvalues set to zero, on the scale of correlations so that units do no harm."""
+    scales = np.sqrt(np.abs(np.diag(matrix)))
+    scales[scales == 0] = 1.0
+    values, vectors = np.linalg.eigh(matrix / np.outer(scales, scales))
+    vectors = vectors * scales[:, None]
+    return matrix if values[0] >= 0 else (vectors * values.clip(0)) @ vectors.T
 
 
 def cluster_indicator(groups: Array) -> Any:
@@ -65,6 +70,17 @@ class Dependence:
     correction: bool = False
     #: Whether the rows are overlapping windows, whose bandwidth is a sizeable share of n.
     overlapping: bool = False
+    #: A second way of clustering, with at least as many groups as the first.
+    second: Array | None = None
+    #: For HAC in a panel: the date and, unless dates are pooled, the unit of each row.
+    times: Array | None = None
+    units: Array | None = None
+    #: The `cov_type` that asked for it, if that is not the name of its kind.
+    name: str | None = None
+    #: Whether the covariance also allows for the Jacobian, the operator and the first step.
+    corrected: bool = False
+    #: Each residual is divided by this power of one minus its leverage.
+    leverage: float = 0.0
 
     @property
     def across_rows(self) -> bool:
@@ -72,28 +88,80 @@ class Dependence:
         return self.kind in ("hac", "cluster")
 
     @property
+    def needs_rows(self) -> bool:
+        """Whether the covariance of an estimate is more than a sandwich of the features'."""
+        return self.corrected or self.leverage > 0 or self.second is not None
+
+    @property
     def clusters(self) -> int:
         assert self.groups is not None
         return int(self.groups.max()) + 1
 
+    @property
+    def span(self) -> int | None:
+        """The number of dates of a panel."""
+        return None if self.times is None else int(np.ptp(self.times)) + 1
+
+    @property
+    def clusterings(self) -> list[tuple[int, Array]]:
+        """Groups whose covariances add up with these signs (Cameron, Gelbach and Miller 2011)."""
+        if self.groups is None or self.second is None:
+            return [] if self.groups is None else [(1, self.groups)]
+        cells = np.unique(self.second * self.clusters + self.groups, return_inverse=True)[1]
+        return [(1, self.groups), (1, self.second), (-1, cells)]
+
+    def on_rows(self, rows: Array) -> "Dependence":
+        """The same for a resample. Rows that are taken out of a series are independent."""
+        if self.groups is None and self.times is None:
+            return Dependence("cov")
+        changes: dict[str, Any] = {
+            name: np.unique(codes[rows], return_inverse=True)[1]
+            for name in ("groups", "second", "units")
+            if (codes := getattr(self, name)) is not None
+        }
+        return replace(self, **changes, times=None if self.times is None else self.times[rows])
+
+    def window(self, nobs: int, dates: Array | None) -> tuple[Array, Array | None]:
+        """The HAC weights from the last lead to the last lag, and each row's place in time."""
+        assert self.maxlag is not None
+        span = self.span or (nobs if dates is None else int(dates[-1] - dates[0]) + 1)
+        weights = kernel_weights(self.kernel, self.maxlag, span)
+        if self.times is not None:
+            # Units follow each other with a gap that no lag crosses.
+            dates = self.times + (0 if self.units is None else self.units * (span + len(weights)))
+        return np.r_[weights[:0:-1], weights], dates
+
+    def neighbours(self, rows: Array, dates: Array | None) -> Array:
+        """For each row, the weighted sum of those that it may be correlated with."""
+        if np.iscomplexobj(rows) and self.across_rows:
+            return self.neighbours(rows.real, dates) + 1j * self.neighbours(rows.imag, dates)
+        if self.kind == "hac":
+            window, dates = self.window(len(rows), dates)
+            return convolve_rows(rows, window, len(window) // 2, dates)
+        sums = [sign * (cluster_indicator(g) @ rows)[g] for sign, g in self.clusterings]
+        return np.sum(sums, axis=0) if sums else rows
+
+    def partners(self, rows: Array, dates: Array | None) -> tuple[Array, Array]:
+        """The two factors whose products the operator averages."""
+        rows = rows - rows.mean(axis=0) if self.centered else rows
+        return rows, self.neighbours(rows, dates)
+
     def long_run(self, rows: Array, dates: Array | None) -> Array:
-        """The HAC or cluster covariance of the rows, with divisor n."""
+        """The covariance of √n times the mean of the rows."""
         if self.centered:
             rows = rows - rows.mean(axis=0)
-        if self.groups is not None:
+        if self.groups is not None and self.second is None:
             sums = cluster_indicator(self.groups) @ rows
             return sums.T @ sums / len(rows)
-        assert self.maxlag is not None
-        span = len(rows) if dates is None else int(dates[-1] - dates[0]) + 1
-        weights = kernel_weights(self.kernel, self.maxlag, span)
-        window = np.r_[weights[:0:-1], weights]
-        covariance = rows.T @ convolve_rows(rows, window, len(weights) - 1, dates)
-        covariance = (covariance + covariance.T) / (2 * len(rows))
-        if self.kernel == "tukey-hanning":
+        return self.definite(rows.T @ self.neighbours(rows, dates) / len(rows))
+
+    def definite(self, covariance: Array) -> Array:
+        covariance = (covariance + covariance.T) / 2
+        if self.kind == "hac" and self.kernel == "tukey-hanning":
             # The only one of the four whose spectral window dips below zero.
             values, vectors = np.linalg.eigh(covariance)
-            covariance = (vectors * values.clip(0)) @ vectors.T
-        return covariance
+            return (vectors * values.clip(0)) @ vectors.T
+        return covariance if self.second is None else positive_part(covariance)
 
     def small_sample_factor(self, nobs: int, k_params: int) -> float:
         """statsmodels' correction, if it was asked for, and one for a long bandwidth."""
@@ -104,13 +172,14 @@ class Dependence:
             factor = 1 / (1 - min(mass / nobs, 0.5))
         if not self.correction:
             return factor
-        if self.groups is None:
+        if self.groups is None and self.name != "hac-groupsum":
             return factor * nobs / (nobs - k_params)
-        return self.clusters / (self.clusters - 1) * (nobs - 1) / (nobs - k_params)
+        count = self.span or self.clusters
+        return count / (count - 1) * (nobs - 1) / (nobs - k_params)
 
     def describe(self) -> str:
         if self.kind == "hac":
-            return f"HAC ({self.kernel} kernel, maxlag {self.maxlag})"
+            return f"{self.name or 'HAC'} ({self.kernel} kernel, maxlag {self.maxlag})"
         if self.kind == "cluster":
             return f"cluster ({self.clusters} groups)"
         return "model" if self.kind == "model" else "sample"

@@ -172,6 +172,11 @@ class Weights:
             return self.inverse.astype(complex)
         return 1 / (self.spectrum.values + 1j * np.sqrt(self.spectrum.damping(self.alpha)))
 
+    def resolved(self, vectors: Array) -> Array:
+        """R times a vector or matrix, where W = Re R and dW = −Re R dK R."""
+        axes, factors = self.spectrum.vectors, self.resolvent
+        return (axes * (factors if factors.imag.any() else factors.real)) @ (axes.T @ vectors)
+
     def sensitivity(self) -> Array:
         """Γ with V'dW V = Γ ∘ (V'dK V): the divided differences of the filter."""
         values, inverse = self.spectrum.values, self.inverse

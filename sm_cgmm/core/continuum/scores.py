@@ -1,0 +1,89 @@
+"""Variables with their tails drawn in, and the continuum of instruments made of them."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from sm_cgmm.core import checks
+from sm_cgmm.core.arrays import Array, row_blocks
+from sm_cgmm.core.continuum.kernel_factor import KernelMap, spaced_rows
+from sm_cgmm.core.scaling import orthonormal
+
+_EXACT_ROWS, _KNOTS = 2000, 129
+_CENTRE_ROWS = 2000
+# Beyond this distance from the sphere of radius √d a normal row is rare.
+_REACH = 2.0
+_ROUNDS = 3
+_KERNEL_TOL = 1e-7
+
+
+def marginal_scores(column: Array) -> Array:
+    """The normal quantiles of the ranks; in a large sample, interpolated between a few."""
+    ordered, count = np.sort(column), len(column)
+    knots = ordered
+    if count > _EXACT_ROWS:
+        reach = special.ndtri(0.5 / count)
+        places = (special.ndtr(np.linspace(reach, 0, _KNOTS // 2)) * count).astype(int)
+        knots = ordered[np.r_[places, count - 1 - places]]
+    knots = np.unique(knots)
+    ranks = np.searchsorted(ordered, knots, "left") + np.searchsorted(ordered, knots, "right")
+    return np.interp(column, knots, special.ndtri(ranks / (2 * count)))
+
+
+def joint_scores(values: Array) -> Array:
+    """Whitened columns without far rows, which a linear recoding of `values` only rotates.
+
+    One variable becomes its normal scores. With several, ranks would depend on the coding, so
+    the distance of a row from the centre grows logarithmically beyond a reach.
+    """
+    points = orthonormal(values - values.mean(axis=0))
+    if points.shape[1] == 1:
+        # Ties are exact in the data, and only to rounding after the whitening.
+        scores = marginal_scores(values[:, np.ptp(values, axis=0).argmax()])[:, None]
+        return orthonormal(scores - scores.mean())
+    reach = np.sqrt(points.shape[1]) + _REACH
+    for _ in range(_ROUNDS):
+        squares = np.einsum("ij,ij->i", points, points)
+        far = np.flatnonzero(squares > reach**2)
+        if not len(far):
+            break
+        ratios = np.sqrt(squares[far]) / reach
+        points[far] *= ((1 + np.log(ratios)) / ratios)[:, None]
+        points -= points.mean(axis=0)
+        points = orthonormal(points)
+    return points
+
+
+class ScoreContinuum:
+    """The instruments exp(iτ's) of the scores s, for normal τ, as a few real columns."""
+
+    def __init__(self, scores: Array, bandwidth: float, rank: int) -> None:
+        self.scores, self.bandwidth = scores, bandwidth
+        sample = scores
+        if len(scores) > _CENTRE_ROWS:
+            sample = scores[spaced_rows(self.radii, _CENTRE_ROWS)]
+        self._map = KernelMap.of(sample / bandwidth, _KERNEL_TOL, rank)
+        self.size = self._map.extension.shape[1]
+
+    @cached_property
+    def radii(self) -> Array:
+        return np.einsum("ij,ij->i", self.scores, self.scores)
+
+    def columns(self, rows: Any) -> Array:
+        return self._map(self.scores[rows] / self.bandwidth)
+
+    def times(self, matrix: Array, dtype: Any = float) -> Array:
+        """Combinations of the columns, for all the rows."""
+        count = len(self.scores)
+        checks.check_memory(
+            "The instruments",
+            count * matrix.shape[1] * np.dtype(dtype).itemsize / 8,
+            "Lower the rank with basis=bases.Exponential(max_rank=...).",
+        )
+        combined = self._map._replace(extension=self._map.extension @ matrix)
+        result = np.empty((count, matrix.shape[1]), dtype)
+        for rows in row_blocks(count, self.size):
+            result[rows] = combined(self.scores[rows] / self.bandwidth)
+        return result
