@@ -9,10 +9,13 @@ from sm_cgmm.core.notes import Note
 from sm_cgmm.diagnostics import (
     convergence,
     family,
+    far_from_classical,
     heavy_damping,
     large_corrections,
     many_moments,
     no_instruments,
+    overfitting,
+    rejection,
     reweighting,
     rough_simulator,
     small_sample,
@@ -27,6 +30,7 @@ from sm_cgmm.inference.inference import Inference
 _CHECKS = (
     small_sample.check,
     many_moments.check,
+    overfitting.check,
     heavy_damping.check,
     family.check,
     weak_instruments.check,
@@ -34,6 +38,8 @@ _CHECKS = (
     rough_simulator.check,
     reweighting.check,
     large_corrections.check,
+    rejection.check,
+    far_from_classical.check,
 )
 
 

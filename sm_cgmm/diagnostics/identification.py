@@ -7,6 +7,20 @@ from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import Note
 from sm_cgmm.families.base import Family
 from sm_cgmm.inference.covariance import Linearization
+from sm_cgmm.tuning.variables import by_term
+
+# No estimate is this much more precise than its own moments, whatever the model.
+_ROUNDING = 1e-6
+
+
+def _collapsed(linear: Linearization, errors: Array) -> Array:
+    moments = linear.estimate.moments
+    slopes = np.linalg.norm(linear.jacobian, axis=0)
+    with np.errstate(all="ignore"):
+        least = moments.magnitude(linear.params) / np.sqrt(moments.nobs * moments.size) / slopes
+        return errors < _ROUNDING * np.abs(linear.derivative * np.nan_to_num(least, posinf=0)).max(
+            axis=1
+        )
 
 
 def withheld_errors(
@@ -47,4 +61,12 @@ def withheld_errors(
                 f"{errors[index] / nearest:.1f} times its distance from the end of its "
                 "range, so its interval is only a rough guide."
             )
+    collapsed = _collapsed(linear, errors) & ~withheld
+    if collapsed.any():
+        withheld |= collapsed
+        texts.append(
+            f"The standard error of {', '.join(by_term(np.array(names)[collapsed].tolist()))} is "
+            "zero to rounding, so it is left out. The data show no variation in that direction: "
+            "the residuals may be linearly dependent, or a dummy may coincide with a cluster."
+        )
     return withheld, [Note(text, EstimationWarning) for text in texts]

@@ -18,7 +18,7 @@ def bias_notes(fit: Evidence, moments: ConditionalMoments, slopes: Array) -> lis
     This is the term of Newey and Smith (2004) that grows with the number of moments.
     """
     space, weights = fit.estimate.space, fit.estimate.weights
-    if weights is None:
+    if weights is None or moments.size == len(space.free):
         return []
     root, rows = weights.root, slice(None, None, -(-moments.nobs // _ROWS_FOR_BIAS))
     jacobian = root @ fit.linear.jacobian * space.scale

@@ -3,60 +3,84 @@
 import numpy as np
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from sm_cgmm.core.arrays import Array, row_blocks
+from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import Note
+from sm_cgmm.core.scaling import orthonormal
 from sm_cgmm.diagnostics.evidence import Evidence
 from sm_cgmm.diagnostics.many_instruments import bias_notes
 from sm_cgmm.moments.equations.conditional import ConditionalMoments
+from sm_cgmm.moments.products import Stacked
 from sm_cgmm.tuning.alpha import INSTRUMENTS
 
+#: Staiger and Stock's (1997) rule of thumb for a first-stage F.
+WEAK = 10.0
+_REMEDY = (
+    "so the estimates may be biased and the standard errors too small. Find instruments that "
+    "predict the regressors better."
+)
 
-def _first_stage(moments: ConditionalMoments, slopes: Array) -> tuple[float, int, int]:
-    """Cragg and Donald's F for the derivatives of the residuals, on the leading instruments.
 
-    Also its degrees of freedom and the coordinate that is least well predicted.
-    """
+def _leading(moments: ConditionalMoments, equation: int, free: int) -> Array:
+    """Orthonormal columns for the instruments of an equation that carry weight."""
+    columns = moments.instruments
+    variances = np.einsum("ij,ij->j", columns, columns) / moments.nobs
+    if moments.classical is None:
+        used = variances**2 > 0.1 * INSTRUMENTS.start("", moments.nobs) * variances.max() ** 2
+        used[: -(-free // moments.count)] = True
+    else:
+        used = variances * (1.0 if moments.first_root is None else moments.first_root**2) > 0.3
+        used[:free] = True
+    if isinstance(moments.products, Stacked):
+        used &= moments.products.owners == equation
+    return orthonormal(columns[:, used])
+
+
+def _cragg_donald(moments: ConditionalMoments, slopes: Array) -> tuple[float, int]:
+    """Their F for the derivatives of nonlinear residuals, and its degrees of freedom."""
     free = slopes.shape[-1]
-    flat = slopes.reshape(-1, free)
-    norms = np.linalg.norm(flat, axis=0)
-    if not norms.all():
-        return np.inf, 1, 0
-    triangle = np.linalg.qr(flat / norms, mode="r")
-    inverse = np.linalg.pinv(triangle)
-    variances = np.zeros(moments.instruments.shape[1])
-    for rows in row_blocks(moments.nobs, len(variances)):
-        variances += np.sum(moments.instruments[rows] ** 2, axis=0)
-    leading = np.sum(variances**2 > 0.1 * INSTRUMENTS.start("", moments.nobs) * variances[0] ** 2)
-    rank = min(max(int(leading), -(-free // moments.count)), len(variances))
-    columns = moments.instruments[:, :rank]
-    explained = np.linalg.lstsq(
-        np.linalg.cholesky(columns.T @ columns + 1e-12 * variances[0] * np.eye(rank)),
-        columns.T @ slopes.reshape(moments.nobs, -1),
-        rcond=None,
-    )[0]
-    _, singular, axes = np.linalg.svd(explained.reshape(-1, free) / norms @ inverse)
-    share, freedom = (min(singular[-1] ** 2, 1 - 1e-12), max(rank * moments.count - free + 1, 1))
-    strength = share / freedom / ((1 - share) / (moments.count * max(moments.nobs - rank, 1)))
-    left_over = np.linalg.norm(explained.reshape(-1, free), axis=0) / norms
-    loading = np.abs(inverse @ axes[-1]) * np.sqrt(np.clip(1 - left_over**2, 0, 1))
-    return float(strength), freedom, int(loading.argmax())
+    whitened = orthonormal(slopes.reshape(-1, free)).reshape(moments.nobs, moments.count, -1)
+    if whitened.shape[-1] < free:
+        return np.inf, 1
+    explained = np.vstack(
+        [_leading(moments, e, free).T @ whitened[:, e] for e in range(moments.count)]
+    ) / (moments.nobs * np.sqrt(moments.count))
+    share = min(np.linalg.svd(explained, compute_uv=False)[-1] ** 2, 1 - 1e-12)
+    freedom = max(len(explained) - free + 1, 1)
+    rows = max(moments.count * moments.nobs - len(explained), 1)
+    return float(share / freedom / ((1 - share) / rows)), freedom
+
+
+def _nonlinear(fit: Evidence, moments: ConditionalMoments, slopes: Array) -> list[Note]:
+    strength, freedom = _cragg_donald(moments, slopes)
+    # 10 for one excluded instrument, falling as the null distribution of F concentrates.
+    if strength >= 1 + (WEAK - 1) / np.sqrt(freedom):
+        return []
+    text = (
+        f"The instruments are weak or irrelevant for {', '.join(fit.problem.endogenous)} "
+        f"(first-stage F = {strength:.1f} on {freedom} degrees of freedom), {_REMEDY}"
+    )
+    return [Note(text, EstimationWarning)]
+
+
+def _linear(fit: Evidence) -> list[Note]:
+    strengths = {
+        name: np.fmax(row["conditional_f"], row["augmented_f"])
+        for name, row in fit.inference.first_stage.items()
+    }
+    weak = [f"{name} (first-stage F = {f:.1f})" for name, f in strengths.items() if f < WEAK]
+    weak += [f"{name} (no excluded instrument)" for name, f in strengths.items() if np.isnan(f)]
+    if not weak:
+        return []
+    text = f"The instruments are weak or irrelevant for {' and '.join(weak)}, {_REMEDY}"
+    return [Note(text, EstimationWarning)]
 
 
 def check(fit: Evidence) -> list[Note]:
-    moments, space = fit.estimate.moments, fit.estimate.space
+    moments, estimate = fit.estimate.moments, fit.estimate
     if not (fit.problem.endogenous and isinstance(moments, ConditionalMoments)):
         return []
     if not np.isfinite(fit.bse).any():
         return []
-    slopes = space.derivative(moments.mixed, fit.estimate.point, moments.step ** (2 / 3))
-    strength, freedom, weakest = _first_stage(moments, slopes)
-    # 10 for one excluded instrument, falling as the null law of F concentrates.
-    if strength >= 1 + 9 / np.sqrt(freedom):
-        return bias_notes(fit, moments, slopes)
-    text = (
-        f"The instruments are weak or irrelevant for {moments.names[space.free[weakest]]} "
-        f"(first-stage F = {strength:.1f} on {freedom} degrees of freedom), so the "
-        "estimates may be biased and the standard errors too small. Find instruments "
-        "that predict the regressors better."
-    )
-    return [Note(text, EstimationWarning)]
+    slopes = moments.regressors(estimate.space, estimate.point)
+    notes = _linear(fit) if fit.inference.first_stage else _nonlinear(fit, moments, slopes)
+    return notes or bias_notes(fit, moments, -slopes)

@@ -80,7 +80,7 @@ def _recalibrated(moments: Moments, params: Array) -> Moments | None:
 
 def first_step(problem: Problem, options: Options, warm: Estimate | None = None) -> Estimate:
     """The estimate with fixed weights; `warm` lends its point and scales."""
-    moments, stopping = problem.moments, options.stopping
+    moments, stopping, warm = problem.moments, options.stopping, warm or problem.pilot
     if options.rounds > 1 or options.method != "cgmm":
         stopping = replace(stopping, tol=max(stopping.tol, _FIRST_STEP_TOL))
     minimizer = quadratic_minimizer(moments, None)
@@ -121,7 +121,7 @@ def first_weights(first: Estimate, options: Options, rule: AlphaRule) -> tuple[W
     moments, params, operator = first.moments, first.params, first.operator
     jacobian = np.empty(0)
     automatic_bandwidth = operator.kind == "hac" and operator.maxlag is None
-    if options.alpha is None or automatic_bandwidth:
+    if (options.alpha is None and rule.settled is None) or automatic_bandwidth:
         jacobian = moments.jacobian(first.space, first.point, moments.mean(params))
         jacobian = np.nan_to_num(jacobian) * first.space.scale
     if automatic_bandwidth:
@@ -167,6 +167,7 @@ def weighted_step(before: Estimate, weights: Weights, stopping: Stopping) -> Est
         minimizer=minimizer,
         iterations=before.iterations + found.iterations,
         rounds=before.rounds + 1,
+        before=replace(before, before=None),
         failure=search_failure(found, stopping),
     )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -14,6 +15,16 @@ from sm_cgmm.families.base import Family
 from sm_cgmm.moments.base import Moments
 
 Minimizer = Callable[[Space, Array, Stopping], Solution]
+
+
+class Smooth(Protocol):
+    """A criterion that is a smooth function of the rows."""
+
+    def gradient(self, space: Space, point: Array) -> Array:
+        """The derivative of the criterion."""
+
+    def row_values(self, params: Array) -> Array:
+        """The influence of each row on the criterion over n."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +53,10 @@ class Estimate:
     likelihood_ratio: float | None = None
     #: −ρ′ on the smoothed rows, of which the `probabilities` are the shares.
     masses: Array | None = None
+    #: The estimate at which the operator behind the `weights` was taken.
+    before: "Estimate | None" = None
+    #: That of continuous updating or empirical likelihood.
+    criterion: "Smooth | None" = None
 
     @property
     def params(self) -> Array:

@@ -14,7 +14,7 @@ from sm_cgmm.estimation.gel_criteria import ContinuousUpdating, Criterion, Gauss
 from sm_cgmm.estimation.options import Options
 from sm_cgmm.estimation.problem import Problem
 
-_DIVERGENCES = {
+DIVERGENCES = {
     "cue": multiplier.quadratic,
     "el": multiplier.empirical_likelihood,
     "et": multiplier.exponential_tilting,
@@ -62,12 +62,13 @@ def _minimized(start: Estimate, criterion: Criterion, options: Options) -> Estim
         probabilities=criterion.smoother.by_observation(_probabilities(masses)),
         likelihood_ratio=ratio,
         masses=masses,
+        criterion=criterion,
     )
 
 
 def from_cgmm(start: Estimate, options: Options) -> Estimate:
     """The estimator `options.method`, from a CGMM estimate with weights."""
-    divergence = _DIVERGENCES[options.method]
+    divergence = DIVERGENCES[options.method]
     if options.method == "cue":
         return _minimized(start, ContinuousUpdating(start, divergence), options)
     if options.solver == "gauss-newton":

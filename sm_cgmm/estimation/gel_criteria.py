@@ -14,6 +14,7 @@ from sm_cgmm.core.search.multiplier import Divergence, MultiplierSolver, Tilt
 from sm_cgmm.core.search.solvers import Solution, Stopping
 from sm_cgmm.core.search.space import Space
 from sm_cgmm.estimation.estimate import Estimate
+from sm_cgmm.moments.equations.augmented import AugmentedMoments
 
 Differential = Callable[[Array], float]
 
@@ -77,17 +78,28 @@ class Criterion(ABC):
             self.smoother.adjoint(row_weights[: self.smoother.count]) @ directions
         )
 
+    def gradient(self, space: Space, point: Array) -> Array:
+        # These functions are at most quadratic in the features, so the step can be wide.
+        step = 1e-2 if self.moments.linear else self.moments.step ** (2 / 3)
+        return space.derivative(self.differential(space.params(point)), point, step)
+
+    def row_values(self, params: Array) -> Array:
+        """Each row's influence on the criterion over n: by its ρ, and by moving the multiplier."""
+        tilt, smoother = self.tilt(params), self.smoother
+        if tilt is None:
+            return np.full(self.moments.nobs, np.nan)
+        values = tilt.rho[0] + tilt.rho[1] * (tilt.rows @ self.weights.apply(tilt.gradient))
+        return smoother.by_observation(values[: smoother.count]) * self.factor / len(values)
+
     def minimizer(self, space: Space, point: Array, stopping: Stopping) -> Solution:
         moments = self.moments
         if not len(point):
             value = self.value(space.params(point))
             return Solution(point, value, bool(np.isfinite(value)), 0)
-        # These functions are at most quadratic in the features, so the step can be wide.
-        step = 1e-2 if moments.linear else moments.step ** (2 / 3)
         jacobian = moments.jacobian(space, point, moments.mean(space.params(point)))
         return solvers.minimize(
             lambda point: self.value(space.params(point)),
-            lambda point: space.derivative(self.differential(space.params(point)), point, step),
+            lambda point: self.gradient(space, point),
             np.sqrt(moments.nobs) * self._form.root @ jacobian,
             point,
             space,
@@ -123,6 +135,31 @@ class ContinuousUpdating(_Updated):
         assert weights is not None
         direction, indirect = weights.apply(mean), self.through_weights(weights, mean, mean)
         return lambda p: self.moments.nobs * (2 * direction @ self.moments.mean(p) + indirect(p))
+
+    def _resolved(self, params: Array) -> tuple[Array, Array, Array]:
+        """R g for the resolvent R, its product with each row, and that of the row's neighbours."""
+        weights, moments = self.current(params), self.moments
+        if weights is None:
+            raise np.linalg.LinAlgError("The covariance operator is not finite.")
+        direction = weights.resolved(moments.mean(params))
+        own = moments.products.times(moments.residuals(params), direction[:, None])
+        return direction, own[:, 0], self.operator.partners(own, moments.dates)[1][:, 0]
+
+    def gradient(self, space: Space, point: Array) -> Array:
+        moments, params = self.moments, space.params(point)
+        simple = self.operator.kind != "model" and self.weights.regularization == "tikhonov"
+        if not (simple and isinstance(moments, AugmentedMoments)):
+            return super().gradient(space, point)
+        direction, _, near = self._resolved(params)
+        slopes = moments.weighted_jacobian(space, point, 1 - near)
+        return 2 * moments.nobs * (direction @ slopes).real
+
+    def row_values(self, params: Array) -> Array:
+        _, own, near = self._resolved(params)
+        if self.operator.kind == "model":
+            return 2 * own.real
+        centred = own - own.mean() * self.operator.centered
+        return (2 * own - self.moments.inflation * centred * near).real
 
     def tilt(self, params: Array) -> Tilt | None:
         weights = self.current(params)

@@ -30,10 +30,19 @@ class Options:
     solver: str = "gauss-newton"
     continuous: bool = False
     order: int = 4
+    #: Whether the data decide between the matrix formula and the robust `covariance`.
+    automatic: bool = False
+
+    @property
+    def row_dependence(self) -> Dependence | None:
+        """The correlation between rows that the user allows for, if any."""
+        return next((d for d in (self.covariance, self.operator) if d and d.across_rows), None)
 
     def under(self, settings: Settings) -> "Options":
         """These options with every choice as `settings` made it."""
         covariance = self.covariance
+        if self.automatic and settings.cov_type == "matrix":
+            covariance = None
         if covariance is not None:
             covariance = _settled(covariance, settings.cov_kernel, settings.cov_maxlag)
         operator = replace(self.operator, kind=settings.operator or self.operator.kind)
@@ -42,6 +51,7 @@ class Options:
             alpha=settings.alpha,
             operator=_settled(operator, settings.kernel, settings.maxlag),
             covariance=covariance,
+            automatic=self.automatic and settings.cov_type is None,
             order=settings.order or self.order,
         )
 

@@ -1,13 +1,16 @@
 """Estimates along a grid of α, from one first step and one decomposition."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from sm_cgmm.core.arrays import Array
-from sm_cgmm.core.operators.regularization import Spectrum, Weights
+from sm_cgmm.core.operators.regularization import Relative, Spectrum, Weights
 from sm_cgmm.estimation import cgmm, gel
 from sm_cgmm.estimation.estimate import Estimate, in_canonical_form
+from sm_cgmm.estimation.estimators import estimate
 from sm_cgmm.estimation.options import Options
 from sm_cgmm.estimation.problem import Problem
+from sm_cgmm.tuning.alpha import NO_CONTINUUM
 
 
 def decomposed_first_step(
@@ -33,3 +36,14 @@ def along_alpha(
         else:
             found = gel.from_cgmm(found, options)
         yield in_canonical_form(found, problem.family)
+
+
+def classical_block(problem: Problem, fitted: Estimate, options: Options) -> Estimate:
+    """The estimate of an augmented family from its classical moments alone."""
+    if fitted.moments.classical is None or fitted.moments.classical.size < len(fitted.point):
+        raise ValueError(
+            "There is no classical estimate to compare with. That needs a regression, or an "
+            "augmented family that its first two moments identify."
+        )
+    plain = replace(options, method="cgmm", rounds=2, alpha=Relative(NO_CONTINUUM**2))
+    return estimate(problem, plain, fitted)

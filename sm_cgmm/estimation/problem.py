@@ -9,11 +9,14 @@ import numpy as np
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import Note
 from sm_cgmm.core.search.parameters import Chart
+from sm_cgmm.estimation.estimate import Estimate
 from sm_cgmm.families.base import Family
 from sm_cgmm.moments.base import Moments
+from sm_cgmm.moments.equations.regression import Regression
 from sm_cgmm.moments.prediction import Predictor
 from sm_cgmm.tuning.defaults import Defaults
 from sm_cgmm.tuning.settings import Settings
+from sm_cgmm.tuning.variables import Variables
 
 #: Moments like these, on a sample drawn from the model at these parameters.
 Simulation = Callable[[Any, Array, np.random.Generator], Moments]
@@ -42,3 +45,23 @@ class Problem:
     time_series: bool = False
     #: The regressors that the model does not condition on.
     endogenous: Sequence[str] = ()
+    regression: Regression | None = None
+    #: For each equation, what its variance model and its tests are functions of.
+    variables: Sequence[Variables] = ()
+    #: Whether the `moments` only stand in for those that `augmenting.settled` will choose.
+    provisional: bool = False
+    #: An estimate that choosing the moments left behind, from which the search starts.
+    pilot: Estimate | None = None
+    #: The estimate that a user would otherwise compute: OLS, 2SLS or quasi-ML.
+    classical: Estimate | None = None
+
+    @property
+    def augmented(self) -> bool:
+        return bool(self.settings.augment)
+
+    @property
+    def distrusts_model(self) -> bool:
+        """Whether ``cov_type="auto"`` may be robust. The papers' estimator keeps their formula."""
+        return self.augmented or (
+            self.regression is not None and bool(self.regression.rows.effects)
+        )

@@ -7,6 +7,7 @@ import numpy as np
 
 from sm_cgmm.core.notes import Note
 from sm_cgmm.diagnostics.diagnosis import Diagnosis, diagnose
+from sm_cgmm.estimation.augmenting import settled
 from sm_cgmm.estimation.estimate import Estimate
 from sm_cgmm.estimation.estimators import estimate
 from sm_cgmm.estimation.options import Options
@@ -26,6 +27,7 @@ class Fit(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, options: Options, found: Estimate | None = None) -> "Fit":
+        problem = settled(problem, options)
         return cls(problem, options, infer(problem, options, found or estimate(problem, options)))
 
     @property
@@ -46,9 +48,12 @@ class Fit(NamedTuple):
 
 def repeated(problem: Problem, options: Options, record: Record) -> Fit:
     """The working state of loaded results, with the choices that their fit made."""
-    settled = options.under(record.settings)
-    found = estimate(problem, settled)
+    chosen = options.under(record.settings)
+    penalty = record.settings.variance_penalty
+    problem = replace(problem, settings=replace(problem.settings, variance_penalty=penalty))
+    problem = settled(problem, chosen)
+    found = estimate(problem, chosen)
     if np.any(np.abs(found.params - record.params) > 1e-3 * record.bse):
-        found = estimate(problem, replace(settled, start=record.params))
-    inference = infer(problem, settled, found)
+        found = estimate(problem, replace(chosen, start=record.params))
+    inference = infer(problem, chosen, found)
     return Fit(problem, options, inference._replace(settings=record.settings))

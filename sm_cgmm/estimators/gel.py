@@ -10,6 +10,7 @@ from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import Note
 from sm_cgmm.core.search.solvers import Stopping
 from sm_cgmm.core.search.space import Space
+from sm_cgmm.estimation.augmenting import settled
 from sm_cgmm.estimation.cgmm import calibrated
 from sm_cgmm.estimation.estimate import Estimate
 from sm_cgmm.estimation.estimators import estimate
@@ -111,7 +112,7 @@ class ProfileLikelihood(MomentModel, LikelihoodModel):
             options = self._options(arguments)
             if self._fit_arguments and self._settings:
                 options = options.under(self._settings)
-            self._latest = estimate(self._problem, options)
+            self._latest = estimate(settled(self._problem, options), options)
         return self._latest
 
     def loglike(self, params: Any) -> float:

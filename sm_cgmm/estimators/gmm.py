@@ -60,7 +60,7 @@ class ContinuumGMM(MomentModel, GMM):
     @property
     def nmoms(self) -> int:
         """The number of features, which is not a count of degrees of freedom."""
-        return self._moments.size
+        return self._final_moments.size
 
     @property
     def nobs_moms(self) -> int:
@@ -69,15 +69,15 @@ class ContinuumGMM(MomentModel, GMM):
 
     def momcond(self, params: Any) -> Array:
         """The real features f_t, shape (nobs, nmoms), with f_t'f_s = Re ⟨h_t, h_s⟩."""
-        return self._moments.features(self._params(params))
+        return self._final_moments.features(self._params(params))
 
     def momcond_mean(self, params: Any) -> Array:
         """The mean g of the features."""
-        return self._moments.mean(self._params(params))
+        return self._final_moments.mean(self._params(params))
 
     def gradient_momcond(self, params: Any) -> Array:
         """The Jacobian of `momcond_mean`, with steps that follow each parameter's scale."""
-        moments, point = self._moments, self._params(params)
+        moments, point = self._final_moments, self._params(params)
         return moments.jacobian(calibrated(moments, Space.of(moments.parameters), point), point)
 
     def score(self, params: Any, weights: Array) -> Array:

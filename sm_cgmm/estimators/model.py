@@ -16,16 +16,17 @@ from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array, drop_single_column
 from sm_cgmm.core.notes import Note, issue_warnings
 from sm_cgmm.core.search.parameters import as_params, declared
+from sm_cgmm.estimation.augmenting import settled
+from sm_cgmm.estimation.cgmm import first_step
 from sm_cgmm.estimation.options import Options
 from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.estimators.fitting import Fit
 from sm_cgmm.estimators.saving import model_state, restore_model
 from sm_cgmm.inputs import prediction
-from sm_cgmm.inputs.arguments.fit import plain_arguments, read_options
+from sm_cgmm.inputs.arguments.fit import FIT_DEFAULTS, plain_arguments, read_options
 from sm_cgmm.inputs.columns import Block, as_frame
 from sm_cgmm.inputs.formulas.reading import read_formula, subset_mask
 from sm_cgmm.inputs.problems.building import build_problem, refuse_repeated
-from sm_cgmm.inputs.rows.structure import ROW_ARGUMENTS
 from sm_cgmm.inputs.sample import Sample
 from sm_cgmm.inputs.specification import ARGUMENTS, Specification, specify
 from sm_cgmm.moments.base import Moments
@@ -63,7 +64,7 @@ class BaseModel(Model):
     #: Those that a loaded model was saved with, which its moments keep.
     _settings: Settings | None = None
     _formula_arguments: ClassVar[tuple[str, ...]] = tuple(
-        name for name in (*ARGUMENTS, *ROW_ARGUMENTS) if name != "residual"
+        name for name in ARGUMENTS if name != "residual"
     )
 
     @classmethod
@@ -120,6 +121,16 @@ class BaseModel(Model):
     def _moments(self) -> Moments:
         return self._problem.moments
 
+    @cached_property
+    def _final_moments(self) -> Moments:
+        """Those of the fit that this copy belongs to, or else of a default fit."""
+        if not self._problem.provisional:
+            return self._moments
+        options = self._options(self._fit_arguments or FIT_DEFAULTS)
+        if self._fit_arguments and self._settings:
+            options = options.under(self._settings)
+        return first_step(settled(self._problem, options), options).moments
+
     @property
     def _predictor(self) -> Predictor:
         if self._problem.predictor is None:
@@ -153,9 +164,7 @@ class BaseModel(Model):
         ----------
         formula : str or list of str
             ``y ~ x`` conditions on the regressors. ``y ~ x + w | z + w`` and
-            ``y ~ w + [x ~ z]`` condition on z and w, and
-            ``y ~ w | state + year | x ~ z`` also absorbs fixed effects.
-            With `parameters`, both sides are
+            ``y ~ w + [x ~ z]`` condition on z and w. With `parameters`, both sides are
             Python expressions and the residual is left minus right. ``lag(x, k)`` is x
             k rows earlier. A list gives several equations. A formula is run as code.
         data : DataFrame or dict
@@ -168,8 +177,8 @@ class BaseModel(Model):
             Where functions and constants in the formula are looked up. By default it
             is the caller's namespace.
         **kwargs
-            Arguments of the model, such as `parameters`, `bounds`, `family`, `absorb`,
-            `weights` and `panel`. The last three may name columns of `data`.
+            Arguments of the model, such as `parameters`, `bounds`, `family`, `basis`
+            and `measure`.
 
         Returns
         -------
@@ -182,9 +191,8 @@ class BaseModel(Model):
         if kwargs.get("parameters") is not None and not linear:
             names = [parameter.name for parameter in declared(kwargs["parameters"])[0]]
         frame, caller = as_frame(data), _caller_namespace(eval_env)
-        of_rows = {name: kwargs.pop(name, None) for name in ROW_ARGUMENTS}
         sample, parsed = read_formula(
-            formula, frame, caller, names, missing, subset_mask(subset, frame.index), **of_rows
+            formula, frame, caller, names, missing, subset_mask(subset, frame.index)
         )
         return cls._of(specify(sample, parsed, **kwargs))
 
@@ -238,7 +246,10 @@ class BaseModel(Model):
         fit = Fit.of(problem, options)
         record, remarks = fit.report(type(self).__name__, self.param_names)
         saved = plain_arguments(arguments, options, self.param_names)
-        results = self._results_class(copy.copy(self), record, saved, fit)
+        fitted = copy.copy(self)
+        if problem.provisional:
+            fitted._final_moments = fit.estimate.moments
+        results = self._results_class(fitted, record, saved, fit)
         issue_warnings(remarks)
         return results._wrapped()
 

@@ -12,6 +12,7 @@ from sm_cgmm.core.continuum.bases import Basis
 from sm_cgmm.core.continuum.measures import Measure
 from sm_cgmm.core.notes import Note, issue_warnings
 from sm_cgmm.core.operators.regularization import Relative
+from sm_cgmm.estimation.augmenting import settled
 from sm_cgmm.estimation.options import Options
 from sm_cgmm.estimation.paths import decomposed_first_step
 from sm_cgmm.estimators.alpha_selection import AlphaSelection, Rule, select
@@ -21,7 +22,6 @@ from sm_cgmm.families.base import Family
 from sm_cgmm.inference.resampling.parallel import Run
 from sm_cgmm.inference.resampling.resampler import METHODS
 from sm_cgmm.inputs.arguments.fit import ALPHA_RULES, FIT_DEFAULTS, alpha_grid
-from sm_cgmm.inputs.rows.structure import ROW_ARGUMENTS
 from sm_cgmm.inputs.sample import sample_from_arrays
 from sm_cgmm.inputs.specification import ARGUMENTS, specify
 from sm_cgmm.tuning.alpha import SELECTION_DRAWS
@@ -60,16 +60,6 @@ MODEL_PARAMETERS = """
         By default the classical moments are kept and the continuum adds to them. False is
         the estimator of the papers, on the continuum alone. A `measure`, or a `basis` other
         than "exp", implies False.
-    absorb : str, list or array_like, optional
-        Fixed effects: labels with a column for each effect or, with a formula, names such
-        as ``"state + year"``, ``["state", "year"]`` or ``"firm + state:year"``. Rows that
-        are alone in a level are dropped.
-    weights : str or array_like, optional
-        Sampling weights or, with a formula, the name of their column. Rows of weight zero
-        are dropped.
-    panel : tuple, optional
-        The unit and the time: two arrays or, with a formula, two names. A two-level index
-        declares them too.
     missing : {"raise", "drop"}, default "raise"
         What to do with rows that have a missing value.
 """
@@ -93,17 +83,14 @@ class MomentModel(BaseModel):
         basis: str | Basis | None = None,
         lags: int | None = None,
         augment: bool | None = None,
-        absorb: Any = None,
-        weights: Any = None,
-        panel: Any = None,
         missing: str = "raise",
         **unknown: Any,
     ) -> None:
-        valid = ("endog", "exog", "instrument", *ARGUMENTS, *ROW_ARGUMENTS, "missing")
+        valid = ("endog", "exog", "instrument", *ARGUMENTS, "missing")
         checks.refuse_keywords(type(self).__name__, unknown, valid)
         arrays = {"endog": endog, "exog": exog, "instrument": instrument}
         given = (family, residual, moments, parameters, bounds, measure, basis, lags, augment)
-        sample = sample_from_arrays(arrays, missing, absorb=absorb, weights=weights, panel=panel)
+        sample = sample_from_arrays(arrays, missing)
         self._attach(specify(sample, None, **dict(zip(ARGUMENTS, given))))
 
     def fit(
@@ -115,7 +102,7 @@ class MomentModel(BaseModel):
         regularization: str = "tikhonov",
         weights_method: str = "auto",
         wargs: dict[str, Any] | None = None,
-        cov_type: str = "matrix",
+        cov_type: str = "auto",
         cov_kwds: dict[str, Any] | None = None,
         fixed: Any = None,
         optim_args: dict[str, Any] | None = None,
@@ -141,9 +128,12 @@ class MomentModel(BaseModel):
             The covariance operator K. "auto" takes the model's own if it has one.
         wargs : dict, optional
             For that operator: ``maxlag``, ``kernel``, ``groups``, ``centered``.
-        cov_type : {"matrix", "sandwich", "HC0", "HAC", "cluster"}, default "matrix"
-            The covariance of the estimates and of the tests. It never changes the
-            estimates.
+        cov_type : str, default "auto"
+            The covariance of the estimates and of the tests. "matrix" is (G'WG)⁻¹/n, which
+            trusts the model. "robust" holds when the model is wrong, and corrects for leverage.
+            "auto" takes the first where the data agree with it, and always with
+            ``augment=False``. "HC0" (or "sandwich") to "HC3", "HAC" and "cluster" are as in
+            statsmodels.
         cov_kwds : dict, optional
             For that covariance: ``maxlags``, ``kernel``, ``groups``, ``centered``,
             ``use_correction``.
@@ -239,11 +229,11 @@ class MomentModel(BaseModel):
         resampling: str = "auto",
         standardize: bool = True,
     ) -> tuple[AlphaSelection, list[Note]]:
-        pilot = Fit.of(self._problem, options)
+        pilot = Fit.of(settled(self._problem, options, whole=True), options)
         with np.errstate(all="ignore"):
             # The fit measures α against the operator at its first step.
             _, spectrum = decomposed_first_step(
-                self._problem, replace(options, operator=pilot.estimate.operator)
+                pilot.problem, replace(options, operator=pilot.estimate.operator)
             )
             relative = alpha_grid(alphas, pilot.estimate, spectrum)
             rule = Rule(method, run, resampling, standardize, alphas is None)

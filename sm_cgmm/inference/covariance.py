@@ -1,6 +1,5 @@
 """The covariance of the estimates, and which parameters have none."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,44 +8,10 @@ from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.operators.dependence import Dependence
 from sm_cgmm.core.operators.regularization import Spectrum, Weights
 from sm_cgmm.estimation.estimate import Estimate, weighting_root
+from sm_cgmm.inference.influence import mean_influence, whole_influence
+from sm_cgmm.inference.leverage import absorbed_count, leverage_factors
+from sm_cgmm.inference.projection import Projection, project
 from sm_cgmm.tuning.bandwidth import with_bandwidth
-
-
-@dataclass(frozen=True)
-class Projection:
-    """The least-squares geometry of a weighted Jacobian.
-
-    `inverse` maps weighted moments to coordinates and `axes` span its range. `null`
-    holds the directions, as columns, along which the moments do not change.
-    """
-
-    inverse: Array
-    axes: Array
-    null: Array
-
-    @classmethod
-    def of(cls, jacobian: Array, scale: Array, on_bound: Array, tol: float) -> "Projection":
-        """Coordinates on a bound are held there if they would make others singular."""
-        norms = np.linalg.norm(jacobian * scale, axis=0)
-        used = norms > tol * norms.max()
-        for _ in range(2):
-            axes, singular, directions = np.linalg.svd(
-                jacobian[:, used] * (scale[used] / norms[used]),
-                full_matrices=len(jacobian) < used.sum(),
-            )
-            rank = int(np.sum(singular > tol * singular.max(initial=0)))
-            involved = np.zeros(len(scale), dtype=bool)
-            involved[used] = np.abs(directions[rank:]).max(axis=0, initial=0) > 1e-3
-            if not (involved & on_bound).any():
-                break
-            used &= ~(involved & on_bound)
-        else:
-            return cls.of(jacobian * used, scale, np.zeros_like(on_bound), tol)
-        basis = np.zeros((len(scale), len(directions)))
-        basis[used] = directions.T * (scale[used] / norms[used])[:, None]
-        inverse = (basis[:, :rank] / singular[:rank]) @ axes[:, :rank].T
-        null = np.hstack([basis[:, rank:] * norms.max(), np.diag(scale)[:, ~used]])
-        return cls(inverse, axes[:, :rank], null)
 
 
 class Linearization:
@@ -77,9 +42,17 @@ class Linearization:
         if covariance is None and estimate.weights is None:
             covariance = estimate.operator
         if covariance is not None:
-            scores = (self.projection.inverse @ self.root).T
-            covariance = with_bandwidth(covariance, moments, self.params, scores)
+            covariance = with_bandwidth(covariance, moments, self.params, self.scores.T)
         self.dependence = covariance
+
+    def under(self, covariance: Dependence) -> "Linearization":
+        """The same estimate with another covariance, and no second Jacobian."""
+        result = object.__new__(Linearization)
+        for name in ("estimate", "params", "jacobian", "on_bound", "root", "projection"):
+            setattr(result, name, getattr(self, name))
+        moments = self.estimate.moments
+        result.dependence = with_bandwidth(covariance, moments, self.params, self.scores.T)
+        return result
 
     @property
     def row_dependence(self) -> Dependence:
@@ -90,8 +63,37 @@ class Linearization:
         return dependence
 
     def _project(self, root: Array) -> Projection:
-        tol = 1e-11 if self.estimate.moments.linear else 1e-7
-        return Projection.of(root @ self.jacobian, self.estimate.space.scale, self.on_bound, tol)
+        return project(self.estimate, root @ self.jacobian)
+
+    @property
+    def scores(self) -> Array:
+        """(G'WG)⁻¹G'W, which takes the mean of the features to minus the error."""
+        return self.projection.inverse @ self.root
+
+    @cached_property
+    def influence(self) -> Array:
+        """Rows whose mean is the error in the coordinates, as the covariance takes them."""
+        if self.dependence is not None and self.dependence.corrected:
+            return whole_influence(self.estimate, self.jacobian, self.scores)
+        return mean_influence(self.estimate, self.scores)
+
+    @property
+    def small_sample_factor(self) -> float:
+        moments, dependence = self.estimate.moments, self.dependence
+        if dependence is None:
+            return 1.0
+        used = len(self.estimate.point) + absorbed_count(moments, dependence)
+        return dependence.small_sample_factor(moments.nobs, used)
+
+    def _from_rows(self, dependence: Dependence) -> Array:
+        moments, rows = self.estimate.moments, self.influence
+        if dependence.leverage:
+            rows = rows * leverage_factors(self.estimate, self.scores, dependence)
+        matrix = dependence.long_run(rows, moments.dates)
+        if moments.padding is not None:
+            imagined = moments.padding @ self.scores.T
+            matrix = matrix + imagined.T @ imagined / moments.nobs
+        return moments.inflation * matrix
 
     @cached_property
     def feature_covariance(self) -> Array:
@@ -149,12 +151,13 @@ class Linearization:
 
     @cached_property
     def _coordinates(self) -> tuple[Array, Projection]:
-        nobs, free = self.estimate.moments.nobs, len(self.estimate.point)
+        nobs = self.estimate.moments.nobs
         if self.dependence is None:
             projection = self._project(self.current_weights.root)
             return projection.inverse @ projection.inverse.T / nobs, projection
-        scores = self.projection.inverse @ self.root
-        factor = self.dependence.small_sample_factor(nobs, free) / nobs
+        scores, factor = self.scores, self.small_sample_factor / nobs
+        if self.dependence.needs_rows:
+            return factor * self._from_rows(self.dependence), self.projection
         return factor * scores @ self.feature_covariance @ scores.T, self.projection
 
     @cached_property

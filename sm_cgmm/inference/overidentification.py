@@ -68,7 +68,7 @@ def weighted_chi2(name: str, statistic: float, weights: Array, null: str = _NULL
     return HypothesisTest(name, float(statistic), upper_tail(statistic, weights), df, law, null)
 
 
-def _standardized(name: str, statistic: float, covariance: Array, df: float) -> HypothesisTest:
+def standardized(name: str, statistic: float, covariance: Array, df: float) -> HypothesisTest:
     """The papers' normal approximation, which ignores that θ was estimated."""
     if df == 0:
         return HypothesisTest(name, np.nan, np.nan, 0.0, "none", reason=_EXACT)
@@ -120,7 +120,7 @@ def overidentification_tests(linear: Linearization) -> dict[str, HypothesisTest]
     chi2 = weighted_chi2("Weighted chi-square test", statistic, weights)
     whole = covariance * np.outer(to_plain, to_plain)
     tests = {
-        "carrasco-florens": _standardized("Carrasco-Florens test", statistic, whole, chi2.df),
+        "carrasco-florens": standardized("Carrasco-Florens test", statistic, whole, chi2.df),
         "weighted-chi2": chi2,
     }
     if estimate.multiplier is not None:
@@ -128,7 +128,7 @@ def overidentification_tests(linear: Linearization) -> dict[str, HypothesisTest]
         plain = form.plain()
         length = estimate.moments.nobs * float(estimate.multiplier @ estimate.multiplier)
         spread = whole * np.sqrt(np.outer(plain.inverse, plain.inverse))
-        tests["lm"] = _standardized("Lagrange multiplier test", length, spread, chi2.df)
+        tests["lm"] = standardized("Lagrange multiplier test", length, spread, chi2.df)
         weights = linear.residual_eigenvalues(to_plain * np.sqrt(2 - plain.shares), covariance)
         tests["lr"] = weighted_chi2("Likelihood-ratio test", estimate.likelihood_ratio, weights)
     return tests

@@ -25,13 +25,11 @@ class Profile:
         self.linear, self.options, self.estimate = linear, options, linear.estimate
         nobs, scores = (self.estimate.moments.nobs, linear.derivative @ linear.projection.inverse)
         self._inverse_hessian = scores @ scores.T / nobs
-        self._covariance = (
-            scores @ linear.weighted_covariance(self.estimate.weights) @ scores.T / nobs
-        )
-        if linear.dependence is not None:
-            self._covariance *= linear.dependence.small_sample_factor(
-                nobs, len(self.estimate.point)
-            )
+        if linear.dependence is not None and linear.dependence.needs_rows:
+            self._covariance = linear.covariance
+        else:
+            middle = linear.weighted_covariance(self.estimate.weights)
+            self._covariance = linear.small_sample_factor * scores @ middle @ scores.T / nobs
 
     def null_weights(self, matrix: Array) -> Array:
         """The weights of the χ² law of the rise. All are one only for efficient weights."""

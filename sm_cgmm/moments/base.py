@@ -89,6 +89,31 @@ class Moments(ABC):
         weights = self.products.adjoint(cotangent)
         return lambda params: float(np.vdot(weights, self.residuals(params)))
 
+    def row_gradients(self, space: Space, point: Array, direction: Array) -> Array:
+        """The derivative of each f_t'direction, shape (nobs, coordinates)."""
+        pulls = self.products.adjoint(np.broadcast_to(direction, (self.nobs, self.size)))
+        return space.derivative(
+            lambda params: np.einsum("tj,tj->t", pulls, self.residuals(params)),
+            point,
+            self.step ** (2 / 3),
+        )
+
+    def weighted_jacobian(self, space: Space, point: Array, weights: Array) -> Array:
+        """The derivative of the mean of weights_t f_t."""
+        return space.derivative(
+            lambda params: self.products.average(self.residuals(params) * weights[:, None]),
+            point,
+            self.step ** (2 / 3),
+        )
+
+    def first_step_rows(self, left: Array, right: Array) -> Array | float:
+        """Each row's influence on left'W right, if the first step's W is estimated."""
+        return 0.0
+
+    def padding_for(self, params: Array, rows: Array) -> Array | None:
+        """The `padding` of a resample of these rows."""
+        return self.padding
+
     def sample_operator(self, params: Array, centered: bool) -> Array:
         """The mean of f_t f_t', a block of rows at a time."""
         residuals = self.residuals(params)

@@ -4,7 +4,7 @@ import copy
 
 import numpy as np
 
-from sm_cgmm.core.arrays import Array, row_products
+from sm_cgmm.core.arrays import Array, row_blocks, row_products
 
 
 class Products:
@@ -28,6 +28,11 @@ class Products:
     def adjoint(self, weights: Array) -> Array:
         """Weights on the residuals that give the same sum as these do on the features."""
         return weights
+
+    def times(self, residuals: Array, matrix: Array) -> Array:
+        """The features times a matrix, without all the features at once."""
+        blocks = row_blocks(len(residuals), self.size)
+        return np.concatenate([self.expand(residuals, rows) @ matrix for rows in blocks])
 
     def take(self, rows: Array) -> "Products":
         """The products of a resample."""
@@ -59,10 +64,44 @@ class Kronecker(Products):
         stacked = weights.reshape(len(weights), -1, self.width)
         return np.einsum("ti,tij->tj", self.instruments, stacked)
 
+    def pulls(self, matrix: Array) -> Array:
+        """What multiplies each residual in the features times `matrix`: (n, width, columns)."""
+        count = self.instruments.shape[1]
+        spread = np.zeros((count * self.width, matrix.shape[1]), matrix.dtype)
+        spread[self.selected(np.arange(len(spread)).reshape(count, -1))] = matrix
+        pulls = self.instruments @ spread.reshape(count, -1)
+        return pulls.reshape(len(pulls), self.width, -1)
+
+    def times(self, residuals: Array, matrix: Array) -> Array:
+        pulls = self.pulls(matrix)
+        return (
+            pulls[:, 0] * residuals
+            if self.width == 1
+            else np.einsum("te,tek->tk", residuals, pulls)
+        )
+
     def take(self, rows: Array) -> Products:
         result = copy.copy(self)
         result.instruments = self.instruments[rows]
         return result
+
+
+class Stacked(Kronecker):
+    """Each instrument times the residual of the equation that `owners` gives it."""
+
+    def __init__(self, instruments: Array, width: int, owners: Array) -> None:
+        super().__init__(instruments, width)
+        self.owners, self.size = owners, len(owners)
+
+    def selected(self, products: Array) -> Array:
+        return products[..., np.arange(self.size), self.owners]
+
+    def expand(self, residuals: Array, rows: slice = slice(None)) -> Array:
+        errors = residuals[rows]
+        return self.instruments[rows] * (errors if self.width == 1 else errors[:, self.owners])
+
+    def adjoint(self, weights: Array) -> Array:
+        return (self.instruments * weights) @ np.eye(self.width)[self.owners]
 
 
 class Truncated(Kronecker):
@@ -74,6 +113,9 @@ class Truncated(Kronecker):
 
     def selected(self, products: Array) -> Array:
         return products[..., np.arange(self.width) < self.depths[:, None]]
+
+    # Most of the products are left out, so the features are fewer than the pulls.
+    times = Products.times
 
     def expand(self, residuals: Array, rows: slice = slice(None)) -> Array:
         columns = zip(self.instruments[rows].T, self.depths)

@@ -39,10 +39,11 @@ class Perturbed(Moments):
 
 
 class Resampled(Perturbed):
-    """The features of `rows`, less the `centre` that the whole sample has at the estimate."""
+    """The features of `rows`, less the `centre` that the whole sample has at `params`."""
 
-    def __init__(self, base: Moments, rows: Array, centre: Array) -> None:
+    def __init__(self, base: Moments, rows: Array, centre: Array, params: Array) -> None:
         super().__init__(base)
+        self.padding = base.padding_for(params, rows)
         self.rows, self.nobs = rows, len(rows)
         self.products = _Recentred(base.products.take(rows), centre)
 
@@ -50,12 +51,12 @@ class Resampled(Perturbed):
         return self.base.residuals(params)[self.rows]
 
 
-class SignFlipped(Perturbed):
-    """The wild bootstrap: each residual at the estimate, `fitted`, takes a random sign."""
+class Shifted(Perturbed):
+    """The wild bootstrap: the residuals plus a `change` that gives them random signs."""
 
-    def __init__(self, base: Moments, signs: Array, fitted: Array) -> None:
+    def __init__(self, base: Moments, change: Array) -> None:
         super().__init__(base)
-        self._change = (signs[:, None] - 1) * fitted
+        self._change = change
 
     def residuals(self, params: Array) -> Array:
         return np.add(self.base.residuals(params), self._change)

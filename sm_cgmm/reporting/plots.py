@@ -157,7 +157,7 @@ def draws(
 ) -> None:
     for ax, column, centre, error, name in zip(panels, values.T, params, bse, names):
         ax.hist(
-            column,
+            column[np.isfinite(column)],
             int(np.clip(np.sqrt(len(column)), 5, 40)),
             density=True,
             color=_DATA,

@@ -39,6 +39,8 @@ class Record:
     probabilities: Array | None = None
     #: How many of the `eigenvalues`, at the front, belong to the classical moments.
     undamped: int = 0
+    #: Statistics by name for each endogenous regressor.
+    first_stage: dict[str, dict[str, float]] = field(default_factory=dict)
 
     @property
     def bse(self) -> Array:
@@ -89,6 +91,7 @@ def make_record(
         lines=list(problem.lines),
         notes=[note.text for note in diagnosis.notes],
         tests=inference.tests,
+        first_stage=inference.first_stage,
         llf=float(-nobs * np.log(nobs) - estimate.value / 2) if profiled else None,
         probabilities=estimate.probabilities,
         **_spectrum(inference.linear, options.method),

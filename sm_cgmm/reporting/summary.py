@@ -11,8 +11,10 @@ from statsmodels.iolib import summary, summary2
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.reporting.escaping import number
+from sm_cgmm.reporting.first_stage import first_stage_lines
 from sm_cgmm.reporting.record import Record
 from sm_cgmm.reporting.tables import Report, Table
+from sm_cgmm.tuning.alpha import NO_CONTINUUM
 from sm_cgmm.tuning.settings import Settings
 
 _TEST_LABELS = {
@@ -79,7 +81,7 @@ def _facts(record: Record, response: str) -> Table:
     right = [("No. Observations:", str(record.nobs))]
     if record.llf is not None:
         right.append(("Log-Likelihood:", f"{record.llf:.3f}"))
-    if record.settings.alpha is not None:
+    if record.settings.alpha not in (None, NO_CONTINUUM):
         right.append(("Regularisation alpha:", f"{record.settings.alpha:.4g}"))
     if record.effective_moments is not None:
         right.append(("Effective moments:", f"{record.effective_moments:.2f}"))
@@ -113,7 +115,7 @@ def _dependence(
     kind: str | None, kernel: str | None, maxlag: int | None, clusters: int | None
 ) -> str:
     if kernel is not None:
-        return f"HAC ({kernel} kernel, maxlag {maxlag})"
+        return f"{'HAC' if kind == 'hac' else kind} ({kernel} kernel, maxlag {maxlag})"
     if clusters is not None:
         return f"cluster ({clusters} groups)"
     return "sample" if kind == "cov" else str(kind)
@@ -127,16 +129,21 @@ def _setting_lines(chosen: Settings) -> list[tuple[str, str]]:
     else:
         how = {"tikhonov": "Tikhonov", "cutoff": "spectral cut-off"}[chosen.regularization]
         relative = chosen.relative_alpha
+        text = f"{how}, relative alpha {relative:.3g}" if relative else "none"
+        if chosen.alpha == NO_CONTINUUM:
+            text = "alpha is so large that the continuum adds nothing"
         lines = [
             (
                 "Operator",
                 _dependence(chosen.operator, chosen.kernel, chosen.maxlag, chosen.clusters),
             ),
-            ("Regularisation", f"{how}, relative alpha {relative:.3g}" if relative else "none"),
+            ("Regularisation", text),
         ]
     covariance = _dependence(
         chosen.cov_type, chosen.cov_kernel, chosen.cov_maxlag, chosen.cov_clusters
     )
+    if chosen.cov_reason is not None:
+        covariance += f", because {chosen.cov_reason}"
     return [*lines, ("Covariance Type", covariance)]
 
 
@@ -153,9 +160,12 @@ def summarize(
         raise ValueError(
             f"xname has {len(names)} names for {len(record.params)} parameters. Give one each."
         )
-    lines = [
-        [f"{label}:", text] for label, text in [*record.lines, *_setting_lines(record.settings)]
+    facts = [
+        *record.lines,
+        *first_stage_lines(record.first_stage),
+        *_setting_lines(record.settings),
     ]
+    lines = [[f"{label}:", text] for label, text in facts]
     reasons = dict.fromkeys(test.reason for test in record.tests.values() if test.reason)
     lines += [["Overidentification:", str(reason)] for reason in reasons]
     tables = [

@@ -11,8 +11,8 @@ from sm_cgmm.moments.base import Moments
 
 # Below this the matrix formula is close enough to the sandwich to be the default.
 _TOLERATED_OVERSTATEMENT = 1.10
-# With fewer rows for each effective moment a sample operator loses coverage.
-_ROWS_PER_MOMENT = 15
+#: With fewer rows for each effective moment a sample operator loses coverage.
+ROWS_PER_MOMENT = 15
 _GRID_RATIO = 10**0.25
 # Finitely many moments need no damping, so α may fall by six decades.
 _FINITE_STEPS = 24
@@ -20,6 +20,10 @@ _FINITE_STEPS = 24
 _MODEL_SHARE = 0.01
 #: Draws for the rules that estimate the error: their curves are then smooth enough to rank.
 SELECTION_DRAWS = 200
+#: The α of an augmented regression whose continuum adds nothing. No share of it is left.
+NO_CONTINUUM = 1e8
+# From the whole continuum of an augmented regression to none of it.
+_AUGMENTED_GRID = 10.0 ** np.arange(-8, 3)
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,8 @@ class AlphaRule:
     floor: float = 0.0
     #: How many quarter-decades α may fall below this rule of thumb.
     steps: int = 12
+    #: An α that was settled with the moments, which then stands.
+    settled: float | None = None
 
     def start(self, operator: str, rows: float) -> float:
         """The rule of thumb, for so many independent rows."""
@@ -83,10 +89,12 @@ def automatic_alpha(
     It starts from the model's rule of thumb, falls while it damps the directions that
     inform a parameter, and never admits more moments than the rows can weigh.
     """
+    if rule.settled is not None:
+        return rule.settled
     rows = independent_rows(moments, dependence)
     alpha = spectrum.absolute(Relative(rule.start(dependence.kind, rows)))
     squares = spectrum.values[spectrum.undamped :] ** 2
-    most = max(jacobian.shape[1] - spectrum.undamped, 0) + rows / _ROWS_PER_MOMENT
+    most = max(jacobian.shape[1] - spectrum.undamped, 0) + rows / ROWS_PER_MOMENT
 
     def too_many(alpha: float) -> bool:
         return not moments.finite and np.sum(squares / (squares + alpha)) > most
@@ -101,6 +109,11 @@ def automatic_alpha(
             break
         alpha /= _GRID_RATIO
     return alpha
+
+
+def augmented_grid(centre: float) -> Array:
+    """The grid of an augmented regression, whose own α may leave the continuum out."""
+    return np.unique(np.r_[_AUGMENTED_GRID[~np.isclose(_AUGMENTED_GRID / centre, 1)], centre])
 
 
 def default_grid(centre: float, spectrum: Spectrum, regularization: str, free: int) -> Array:

@@ -27,6 +27,11 @@ _KERNELS = {
 }
 
 
+def rough_maxlag(dates: int) -> int:
+    """Newey and West's (1994) rule of thumb, for when there is no one series to look at."""
+    return min(int(4 * (dates / 100) ** (2 / 9)), dates - 1)
+
+
 def automatic_maxlag(series: Array, kernel: str, dates: Array | None, overlap: int = 0) -> int:
     """A bandwidth for the most persistent linear combination of the columns.
 
@@ -69,7 +74,9 @@ def with_bandwidth(
     """Settle an automatic bandwidth on the combinations `scores` of the features."""
     if dependence.kind != "hac" or dependence.maxlag is not None:
         return dependence
-    series = moments.features(params) @ scores
+    if dependence.span is not None:
+        return replace(dependence, maxlag=rough_maxlag(dependence.span))
+    series = moments.products.times(moments.residuals(params), scores)
     return replace(
         dependence,
         maxlag=automatic_maxlag(series, dependence.kernel, moments.dates, moments.overlap or 0),

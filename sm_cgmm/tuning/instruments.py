@@ -5,12 +5,34 @@ import numpy as np
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.continuum.bases import Basis, Instruments
 from sm_cgmm.core.continuum.measures import Measure
+from sm_cgmm.core.continuum.scores import ScoreContinuum, joint_scores
+from sm_cgmm.moments.equations.regression import Regression, Role
 from sm_cgmm.tuning.settings import Choices
+
+# The first d + 1 columns of the kernel are nearly linear, and a first stage has these many more.
+_CURVED_COLUMNS = 60
 
 
 def default_bandwidth(dimension: int) -> float:
     """It grows with the dimension, because a narrow kernel there fits the endogenous noise."""
     return float(2 * np.sqrt(dimension - 0.5))
+
+
+def excluded_continuum(
+    regression: Regression, role: Role, choices: Choices
+) -> ScoreContinuum | None:
+    """The continuum of an equation's excluded instruments, unless they are one dummy."""
+    values, basis = regression.columns(role.excluded), regression.basis
+    if values.shape[1] == 1 and np.isin(values, (values.min(), values.max())).all():
+        return None
+    scores = joint_scores(values)
+    dimension = scores.shape[1]
+    if not dimension:
+        return None
+    width = basis.bandwidth or default_bandwidth(dimension)
+    if len(regression.roles) == 1:
+        width = choices.settle("bandwidth", lambda: width)
+    return ScoreContinuum(scores, width, min(basis.max_rank, dimension + _CURVED_COLUMNS))
 
 
 def build_instruments(

@@ -33,6 +33,8 @@ class Settings:
         The HAC kernel and bandwidth of that operator, or its number of clusters.
     cov_type : str
         The covariance of the estimates.
+    cov_reason : str
+        Why ``cov_type="auto"`` took it.
     cov_kernel, cov_maxlag, cov_clusters
         The same for that covariance.
     block_length : int
@@ -43,6 +45,8 @@ class Settings:
         The lags in a joint characteristic function or a spectral basis.
     bandwidth : float
         That of the instruments exp(iτ'z), on the whitened variables.
+    variance_penalty : tuple of float
+        The ridge penalty of each equation's variance model; infinite for a constant variance.
     nodes, node_weights : ndarray
         The frequencies of a characteristic function, shape (k, d), and their masses.
     spread_ratio : float
@@ -66,6 +70,7 @@ class Settings:
     maxlag: int | None = None
     clusters: int | None = None
     cov_type: str | None = None
+    cov_reason: str | None = None
     cov_kernel: str | None = None
     cov_maxlag: int | None = None
     cov_clusters: int | None = None
@@ -73,6 +78,7 @@ class Settings:
     order: int | None = None
     lags: int | None = None
     bandwidth: float | None = None
+    variance_penalty: tuple[float, ...] | None = None
     nodes: Array | None = None
     node_weights: Array | None = None
     spread_ratio: float | None = None
@@ -108,6 +114,8 @@ class Settings:
 
 
 def _text(value: Any) -> str:
+    if isinstance(value, tuple | list):
+        return ", ".join(map(_text, value))
     if not isinstance(value, np.ndarray):
         return f"{value:.4g}" if isinstance(value, float) else str(value)
     if value.size > 6:

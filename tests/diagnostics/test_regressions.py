@@ -12,7 +12,7 @@ def test_weak_instruments_warn(frame, rng):
         cg.CGMM.from_formula("y ~ x | noise", frame.assign(noise=rng.standard_normal(300))).fit(
             cov_type="sandwich"
         )
-    many = regressions.endogenous(250, 20, lambda z: 0.7 * regressions.average(z), 0.9)(rng)
+    many = regressions.endogenous(500, 80, lambda z: 1.6 * regressions.average(z), 0.99)(rng)
     with pytest.warns(EstimationWarning, match="weak for their number"):
         cg.CGMM(*many[:3]).fit()
 

@@ -72,7 +72,7 @@ def test_amse_is_the_stochastic_expansion(rng):
     n, nrep, seed, shares = 120, 12, 7, [1e-5, 1e-3, 1e-1]
     z, v, e = rng.standard_normal((3, n))
     exog = np.column_stack([np.ones(n), z + z**2 / 2 + v])
-    model = cg.CGMM(exog.sum(axis=1) + v + e * (1 + abs(z)) / 2, exog, z)
+    model = cg.CGMM(exog.sum(axis=1) + v + e * (1 + abs(z)) / 2, exog, z, augment=False)
     pilot = np.asarray(model.fit().params)
     features = model.momcond(pilot)
     slopes = np.stack([model.momcond(pilot + step) - features for step in np.eye(2)], axis=-1)

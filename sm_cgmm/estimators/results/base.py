@@ -20,8 +20,8 @@ from sm_cgmm.estimators.results.bootstrap import BootstrapResults
 from sm_cgmm.estimators.results.wald import WaldResults
 from sm_cgmm.estimators.saving import restore_results, results_state
 from sm_cgmm.inference.covariance import Linearization
-from sm_cgmm.inference.overidentification import HypothesisTest, pivot
-from sm_cgmm.inference.resampling.bootstrap import bootstrap
+from sm_cgmm.inference.overidentification import HypothesisTest
+from sm_cgmm.inference.resampling.bootstrap import bootstrap, overid_pvalue
 from sm_cgmm.inference.resampling.parallel import Run
 from sm_cgmm.inference.resampling.resampler import Resampler
 from sm_cgmm.inputs import prediction
@@ -255,7 +255,7 @@ class BaseResults(WaldResults):
             model._labels["labelled"],
             resampler.method,
             draws,
-            pivot(self._linear),
+            overid_pvalue(resampler, self._fit.inference, draws, run),
             notes,
         )
 

@@ -15,13 +15,20 @@ from sm_cgmm.reporting.record import Record
 from sm_cgmm.reporting.tables import Table
 
 
+def _quantiles(draws: Array, levels: Any) -> Array:
+    """Over the draws that identify each parameter."""
+    filled = np.where(np.isnan(draws).all(axis=0), 0.0, draws)
+    return np.nanquantile(filled, levels, axis=0, method="weibull")
+
+
 class BootstrapResults:
     """The draws of a bootstrap, and inference from them.
 
     Attributes
     ----------
     params : ndarray or DataFrame
-        The estimates in each draw that succeeded, a row for each.
+        The estimates in each draw that succeeded, a row for each. A draw that lost every row
+        of a dummy has NaN for it.
     bse : ndarray or Series
         Their standard deviations; NaN for a parameter that has no standard error in the fit,
         since the bootstrap fails on a boundary as the normal approximation does.
@@ -47,7 +54,7 @@ class BootstrapResults:
         labelled: bool,
         method: str,
         draws: Draws,
-        observed: float,
+        overid_pvalue: float,
         notes: list[Note],
     ) -> None:
         self._record, self._names, self._labelled = record, names, labelled
@@ -56,11 +63,9 @@ class BootstrapResults:
         self.nrep, self.notes = len(statistics) + self.failures, [note.text for note in notes]
         copies = self._draws.copy()
         self.params = pd.DataFrame(copies, draws.numbers, names) if labelled else copies
-        bse = np.where(np.isnan(record.bse), np.nan, self._draws.std(axis=0, ddof=1))
+        bse = np.where(np.isnan(record.bse), np.nan, pd.DataFrame(self._draws).std().to_numpy())
         self.bse = pd.Series(bse, names) if labelled else bse
-        test = record.tests["weighted-chi2"]
-        share = (1 + np.sum(statistics >= observed)) / (1 + len(statistics))
-        self.overid_pvalue = np.nan if test.reason else float(share)
+        self.overid_pvalue = overid_pvalue
 
     def __repr__(self) -> str:
         return f"<{self.method} bootstrap, {self.nrep} draws: call summary() for the table>"
@@ -74,13 +79,13 @@ class BootstrapResults:
         )
         params, bse = self._record.params, self._record.bse
         if method == "percentile":
-            ends = np.quantile(self._draws, [alpha / 2, 1 - alpha / 2], axis=0, method="weibull").T
+            ends = _quantiles(self._draws, [alpha / 2, 1 - alpha / 2]).T
         else:
             # A draw with no standard error counts as extreme, which widens the interval.
             ratios = np.abs(self._draws - params) / np.maximum(
                 self._errors, 1e-6 * np.nan_to_num(bse, nan=1.0)
             )
-            reach = bse * np.quantile(ratios, 1 - alpha, axis=0, method="weibull")
+            reach = bse * _quantiles(ratios, 1 - alpha)
             ends = np.column_stack([params - reach, params + reach])
         return np.where(np.isnan(bse)[:, None], np.nan, ends)
 
@@ -114,7 +119,7 @@ class BootstrapResults:
         ]
         if np.isfinite(self.overid_pvalue):
             facts.append(["Overidentification p-value:", f"{self.overid_pvalue:.3f}"])
-        bias = self._draws.mean(axis=0) - record.params
+        bias = pd.DataFrame(self._draws).mean().to_numpy() - record.params
         values = np.column_stack(
             [record.params, bias, record.bse, self.bse, self._interval(alpha, method)]
         )

@@ -1,5 +1,6 @@
 """Results of the estimators that weigh a continuum of moments."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from sm_cgmm.core.arrays import Array
 from sm_cgmm.estimation.paths import along_alpha, decomposed_first_step
 from sm_cgmm.estimators.fitting import Fit
 from sm_cgmm.estimators.results.plotting import MomentPlots
+from sm_cgmm.estimators.results.regression import RegressionResults
 from sm_cgmm.inference.overidentification import HypothesisTest
 from sm_cgmm.inference.restrictions import Profile
 from sm_cgmm.inputs.arguments.fit import alpha_grid
@@ -18,7 +20,7 @@ from sm_cgmm.inputs.arguments.restrictions import linear_restrictions
 from sm_cgmm.reporting import plots
 
 
-class MomentResults(MomentPlots):
+class MomentResults(RegressionResults, MomentPlots):
     """The regularisation that was used, and tests of the moments."""
 
     @property
@@ -132,15 +134,27 @@ class MomentResults(MomentPlots):
         }
         return pd.DataFrame(columns, self.model.param_names)
 
+    def _along_alpha(self, alphas: Any) -> Iterator[tuple[float, Fit]]:
+        estimate, given = self._linear.estimate, self.model._problem
+        problem, options = self._fit.problem, replace(self._fit.options, operator=estimate.operator)
+        first, spectrum = decomposed_first_step(problem, options)
+        relative = alpha_grid(alphas, estimate, spectrum)
+        if given.provisional:
+            # The first step of an augmented regression depends on α.
+            fits = (Fit.of(given, replace(options, alpha=share)) for share in relative)
+        else:
+            path = along_alpha(problem, first, spectrum, options, relative)
+            fits = (Fit.of(problem, options, found) for found in path)
+        return zip(relative, fits)
+
     def alpha_sensitivity(self, alphas: Any = None) -> pd.DataFrame:
         """The estimates, standard errors and tests along a grid of α.
-
-        Every row starts from one first step and one decomposition of its operator.
 
         Parameters
         ----------
         alphas : sequence of float or Relative, optional
-            By default from a thousandth of this fit's α to a thousand times it.
+            By default from a thousandth of this fit's α to a thousand times it. For an augmented
+            regression, from the whole continuum to none of it.
 
         Returns
         -------
@@ -149,16 +163,10 @@ class MomentResults(MomentPlots):
             parameter and ``table["pvalue"]`` one for each overidentification test; the other
             columns are ``relative_alpha``, ``effective_moments``, ``J`` and ``converged``.
         """
-        estimate, names = self._linear.estimate, self.model.param_names
-        problem, options = self._fit.problem, replace(self._fit.options, operator=estimate.operator)
-        rows = {}
+        names, rows = self.model.param_names, {}
         with np.errstate(all="ignore"):
-            first, spectrum = decomposed_first_step(problem, options)
-            relative = alpha_grid(alphas, estimate, spectrum)
-            for share, found in zip(
-                relative, along_alpha(problem, first, spectrum, options, relative)
-            ):
-                record, _ = Fit.of(problem, options, found).report(self._record.estimator, names)
+            for share, fit in self._along_alpha(alphas):
+                record, _ = fit.report(self._record.estimator, names)
                 rows[record.settings.alpha] = {
                     ("relative_alpha", ""): share,
                     ("effective_moments", ""): record.effective_moments,

@@ -12,6 +12,7 @@ from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import Note
 from sm_cgmm.estimation.estimators import estimate
 from sm_cgmm.inference.covariance import Linearization
+from sm_cgmm.inference.inference import Inference
 from sm_cgmm.inference.overidentification import pivot
 from sm_cgmm.inference.resampling.parallel import Run, replicate
 from sm_cgmm.inference.resampling.resampler import Resampler
@@ -77,7 +78,23 @@ def _draw(resampler: Resampler, rng: np.random.Generator) -> Array:
     variances = linear.variances()
     centre, factor = resampler.estimate.params, resampler.spread_factor
     params = found.params if factor == 1 else centre + factor * (found.params - centre)
-    return np.r_[params, factor * np.sqrt(variances.clip(0)), pivot(linear)]
+    if resampler.problem.regression is not None and linear.projection.null.size:
+        # A draw that misses every row of a dummy says nothing of its coefficient.
+        params = np.where(linear.unidentified, np.nan, params)
+    errors = np.sqrt(variances.clip(0)) * resampler.corrections
+    errors *= factor if resampler.problem.regression is None else 1.0
+    tested_apart = resampler.problem.augmented and resampler.problem.regression is not None
+    return np.r_[params, errors, 0.0 if tested_apart else pivot(linear)]
+
+
+def overid_pvalue(resampler: Resampler, inference: Inference, draws: Draws, run: Run) -> float:
+    """The share of the draws in which the overidentification test is at least as large."""
+    if inference.tests["weighted-chi2"].reason is not None:
+        return np.nan
+    if inference.misfit is not None:
+        return inference.misfit.resampled_pvalue(resampler.sign_groups, run.nrep, run.generator(run.nrep))
+    larger = np.sum(draws.values[:, -1] >= pivot(inference.linear))
+    return float((1 + larger) / (1 + len(draws.values)))
 
 
 def bootstrap(resampler: Resampler, run: Run) -> Draws:

@@ -13,24 +13,27 @@ from sm_cgmm.core.operators.dependence import Dependence
 from sm_cgmm.estimation.estimate import Estimate
 from sm_cgmm.estimation.options import Options
 from sm_cgmm.estimation.problem import Problem
+from sm_cgmm.inference.covariance import Linearization
 from sm_cgmm.inference.inference import Inference
+from sm_cgmm.inference.leverage import absorbed_count
 from sm_cgmm.moments.base import Moments
 from sm_cgmm.moments.equations.conditional import ConditionalMoments
-from sm_cgmm.moments.resampled import Resampled, SignFlipped
+from sm_cgmm.moments.resampled import Resampled, Shifted
 
 # It leaves a draw about a hundredth of a standard error from its minimum.
 _DRAW_TOL = 1e-3
 METHODS = ("auto", "parametric", "pairs", "wild", "cluster", "block")
 
 
-def _automatic(problem: Problem, options: Options, dependence: Dependence) -> str:
-    simulates = problem.simulate is not None
+def _automatic(problem: Problem, options: Options, linear: Linearization) -> str:
+    simulates, dependence = problem.simulate is not None, linear.row_dependence
+    distrusted = options.covariance is not None and linear.dependence is not None
     if dependence.kind == "cluster":
         return "cluster"
     if dependence.kind == "hac":
         return "parametric" if simulates and problem.moments.overlap is not None else "block"
     # A user who asks for the sandwich does not trust the law of the model.
-    if simulates and (options.covariance is None or options.method == "root"):
+    if simulates and (not distrusted or options.method == "root"):
         return "parametric"
     return "wild" if isinstance(problem.moments, ConditionalMoments) else "pairs"
 
@@ -45,6 +48,8 @@ class Resampler:
     options: Options
     dependence: Dependence
     block_length: int
+    #: The standard errors of the fit over those of the kind that a draw computes.
+    corrections: Array
 
     @classmethod
     def of(
@@ -59,7 +64,7 @@ class Resampler:
         estimate, dependence = linear.estimate, linear.row_dependence
         nobs = estimate.moments.nobs
         method = checks.choose("method", method, METHODS)
-        method = _automatic(problem, options, dependence) if method == "auto" else method
+        method = _automatic(problem, options, linear) if method == "auto" else method
         _check_method(method, problem, dependence)
         if block_length is None:
             block_length = settings.block_length or 1
@@ -71,16 +76,29 @@ class Resampler:
             raise ValueError(
                 f"block_length={block_length} must be at most half of the {nobs} rows."
             )
+        # The corrections are slow and vary little, so the draws borrow those of the fit.
+        plain, ratios = linear.dependence, np.ones(len(linear.params))
+        if plain is not None and (plain.needs_rows or absorbed_count(estimate.moments, plain)):
+            plain = replace(plain, corrected=False, leverage=0.0)
+            with np.errstate(all="ignore"):
+                ratios = np.sqrt(linear.variances() / linear.under(plain).variances())
+                ratios *= np.sqrt(
+                    linear.under(plain).small_sample_factor
+                    / plain.small_sample_factor(nobs, len(estimate.point))
+                )
         settled = replace(
             options,
             alpha=settings.portable_alpha,
             operator=estimate.operator,
-            covariance=linear.dependence,
+            covariance=plain,
+            automatic=False,
             stopping=replace(
                 options.stopping, tol=max(options.stopping.tol, _DRAW_TOL), disp=False
             ),
         )
-        return cls(method, problem, estimate, settled, dependence, block_length)
+        return cls(
+            method, problem, estimate, settled, dependence, block_length, np.nan_to_num(ratios)
+        )
 
     @property
     def notes(self) -> list[Note]:
@@ -99,8 +117,10 @@ class Resampler:
 
     @property
     def spread_factor(self) -> float:
-        """What restores the simulation noise, which resampling the rows leaves out."""
-        return 1.0 if self.method == "parametric" else self.estimate.moments.inflation**0.5
+        """What restores the noise of simulation and of absorbed effects, which rows do not show."""
+        moments = self.estimate.moments
+        left = 1 - absorbed_count(moments, self.dependence) / moments.nobs
+        return 1.0 if self.method == "parametric" else (moments.inflation / left) ** 0.5
 
     @cached_property
     def _centre(self) -> Array:
@@ -111,10 +131,25 @@ class Resampler:
         return self.estimate.moments.residuals(self.estimate.params)
 
     @cached_property
+    def _flipped(self) -> Array:
+        """The residuals whose signs are drawn. A row that is fitted exactly gets a typical one."""
+        lone = getattr(self.estimate.moments, "lone", None)
+        typical = np.sqrt(np.mean(self._fitted**2, axis=0))
+        return self._fitted if lone is None else np.where(lone, typical, self._fitted)
+
+    @cached_property
     def _members(self) -> list[Array]:
         groups = self.dependence.groups
         assert groups is not None
         return np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
+
+    @property
+    def sign_groups(self) -> Array:
+        """The rows that stay together when signs are drawn."""
+        if self.dependence.groups is not None and self.method in ("wild", "cluster"):
+            return self.dependence.groups
+        length = self.block_length if self.method == "block" else 1
+        return np.arange(self.estimate.moments.nobs) // length
 
     def draw(self, rng: np.random.Generator) -> tuple[Problem, Options]:
         moments, options = self._moments(rng)
@@ -128,9 +163,9 @@ class Resampler:
             return self.problem.simulate(moments, self.estimate.params, rng), self.options
         if self.method == "wild":
             signs = rng.choice([-1.0, 1.0], count)
-            return SignFlipped(
-                moments, signs if groups is None else signs[groups], self._fitted
-            ), self.options
+            signs = signs if groups is None else signs[groups]
+            change = signs[:, None] * self._flipped - self._fitted
+            return Shifted(moments, change), self.options
         labels = None
         if self.method == "cluster":
             chosen = [
@@ -145,16 +180,16 @@ class Resampler:
             rows = (firsts[:, None] + np.arange(length)).ravel()[:count] % count
 
         def regrouped(dependence: Dependence) -> Dependence:
-            if dependence.groups is None:
+            if dependence.groups is None and dependence.times is None:
                 return dependence
-            own = np.unique(dependence.groups[rows], return_inverse=True)[1]
-            return replace(dependence, groups=own if labels is None else labels)
+            own = dependence.on_rows(rows)
+            return own if labels is None or own.groups is None else replace(own, groups=labels)
 
         covariance = self.options.covariance and regrouped(self.options.covariance)
         options = replace(
             self.options, operator=regrouped(self.options.operator), covariance=covariance
         )
-        return Resampled(moments, rows, self._centre), options
+        return Resampled(moments, rows, self._centre, self.estimate.params), options
 
 
 def _check_method(method: str, problem: Problem, dependence: Dependence) -> None:

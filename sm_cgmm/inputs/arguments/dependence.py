@@ -15,7 +15,19 @@ from sm_cgmm.inputs import dates
 from sm_cgmm.inputs.columns import from_polars
 from sm_cgmm.inputs.sample import Sample, check_same_index
 
-_COV_TYPES = {"matrix": "", "sandwich": "cov", "HC0": "cov", "HAC": "hac", "cluster": "cluster"}
+_COV_TYPES = {
+    "auto": "",
+    "matrix": "",
+    **dict.fromkeys(("robust", "sandwich", "HC0", "HC1", "HC2", "HC3"), "cov"),
+    "HAC": "hac",
+    "cluster": "cluster",
+}
+_HETEROSKEDASTIC: dict[str, dict[str, Any]] = {
+    "HC1": {"correction": True},
+    "HC2": {"leverage": 0.5},
+    "HC3": {"leverage": 1.0},
+    "robust": {"leverage": 1.0, "corrected": True},
+}
 _KERNEL_ALIASES = {"qs": "quadratic-spectral", "newey-west": "bartlett", "tukey": "tukey-hanning"}
 _KEYS = {
     "": (),
@@ -91,7 +103,8 @@ def _dependence(
 
 def operator_and_covariance(
     arguments: Mapping[str, Any], method: str, problem: Problem, sample: Sample
-) -> tuple[Dependence, Dependence | None]:
+) -> tuple[Dependence, Dependence | None, bool]:
+    """Also whether the data are to choose between that covariance and the matrix formula."""
     moments = problem.moments
     kind = checks.choose(
         "weights_method", arguments["weights_method"], ("auto", "model", "cov", "hac", "cluster")
@@ -118,16 +131,46 @@ def operator_and_covariance(
         )
     operator = _dependence(kind, "wargs", wargs, problem, sample)
     cov_type = checks.choose("cov_type", arguments["cov_type"], _COV_TYPES)
-    cov_kind, keywords = _COV_TYPES[cov_type], checks.as_dict("cov_kwds", arguments["cov_kwds"])
-    if moments.overlap is not None and (cov_kind == "cov" or not cov_kind and kind == "cov"):
-        # The model itself makes these rows correlated, so nothing but HAC is valid.
-        cov_kind = "hac"
-    if cov_kind == kind and not keywords.keys() - {"use_correction"}:
-        keywords = {**wargs, **keywords}
-    if keywords and not cov_kind:
+    keywords = checks.as_dict("cov_kwds", arguments["cov_kwds"])
+    if (
+        keywords
+        and not _COV_TYPES[cov_type]
+        and not (moments.overlap is not None and kind == "cov")
+    ):
         raise ValueError(
-            f"cov_kwds has {', '.join(keywords)}, which cov_type='matrix' does not use. "
+            f"cov_kwds has {', '.join(keywords)}, which cov_type={cov_type!r} does not use. "
             "Choose cov_type='HAC' or 'cluster' as well."
         )
-    covariance = _dependence(cov_kind, "cov_kwds", keywords, problem, sample)
-    return operator, covariance if cov_kind else None
+    automatic = cov_type == "auto" and problem.distrusts_model and method != "root"
+    if automatic and moments.overlap is not None and kind == "cov":
+        automatic, cov_type = False, "robust"
+    covariance = _covariance(
+        "robust" if automatic else cov_type, keywords, operator, wargs, problem, sample
+    )
+    return operator, covariance, automatic
+
+
+def _covariance(
+    cov_type: str,
+    keywords: dict[str, Any],
+    operator: Dependence,
+    wargs: dict[str, Any],
+    problem: Problem,
+    sample: Sample,
+) -> Dependence | None:
+    kind = _COV_TYPES[cov_type]
+    if cov_type == "robust" and operator.across_rows:
+        kind = operator.kind
+    if problem.moments.overlap is not None and (kind or operator.kind) == "cov":
+        # The model itself makes these rows correlated, so nothing but HAC is valid.
+        kind = "hac"
+    if not kind:
+        return None
+    if kind == operator.kind and not keywords.keys() - {"use_correction"}:
+        keywords = {**wargs, **keywords}
+    covariance = _dependence(kind, "cov_kwds", keywords, problem, sample)
+    if covariance.across_rows:
+        return replace(covariance, corrected=problem.augmented or cov_type == "robust")
+    if cov_type not in _HETEROSKEDASTIC:
+        return covariance
+    return replace(covariance, name=cov_type, **_HETEROSKEDASTIC[cov_type])

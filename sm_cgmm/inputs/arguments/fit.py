@@ -19,7 +19,8 @@ from sm_cgmm.inputs.arguments.dependence import operator_and_covariance
 from sm_cgmm.inputs.arguments.restrictions import fixed_restrictions
 from sm_cgmm.inputs.sample import Sample
 from sm_cgmm.moments.base import Moments
-from sm_cgmm.tuning.alpha import default_grid
+from sm_cgmm.moments.equations.augmented import AugmentedMoments
+from sm_cgmm.tuning.alpha import augmented_grid, default_grid
 
 FIT_DEFAULTS: dict[str, Any] = {
     "start_params": None,
@@ -28,7 +29,7 @@ FIT_DEFAULTS: dict[str, Any] = {
     "regularization": "tikhonov",
     "weights_method": "auto",
     "wargs": None,
-    "cov_type": "matrix",
+    "cov_type": "auto",
     "cov_kwds": None,
     "fixed": None,
     "optim_args": None,
@@ -68,6 +69,8 @@ def alpha_grid(given: Any, estimate: Estimate, spectrum: Spectrum) -> Array:
             / square
         )
     weights = estimate.weights
+    if isinstance(estimate.moments, AugmentedMoments):
+        return augmented_grid(weights.alpha)
     return default_grid(
         weights.alpha / square, spectrum, weights.regularization, len(estimate.point)
     )
@@ -107,7 +110,8 @@ def _rounds(given: Any, method: str) -> tuple[int, bool]:
     return 2, True
 
 
-def check_order_condition(moments: Moments, free: int) -> None:
+def check_order_condition(problem: Problem, free: int) -> None:
+    moments = problem.moments
     if not free:
         raise ValueError(
             "fixed holds every parameter, so there is nothing to estimate. To test those "
@@ -118,7 +122,7 @@ def check_order_condition(moments: Moments, free: int) -> None:
             f"There are only {moments.nobs} observations for {free} parameters. Use more "
             "observations or a smaller model."
         )
-    if moments.size < free:
+    if moments.size < free and not problem.provisional:
         raise ValueError(
             f"The model is not identified: {free} parameters need at least as many moments, "
             f"but there are only {moments.size}. The instruments are too few or take too few "
@@ -135,9 +139,9 @@ def read_options(
 ) -> Options:
     """The options for the estimator `method` from the arguments of its `fit`."""
     moments = problem.moments
-    operator, covariance = operator_and_covariance(arguments, method, problem, sample)
+    operator, covariance, automatic = operator_and_covariance(arguments, method, problem, sample)
     restrictions = fixed_restrictions("fixed", arguments["fixed"], names, moments)
-    check_order_condition(moments, len(names) - (len(restrictions[1]) if restrictions else 0))
+    check_order_condition(problem, len(names) - (len(restrictions[1]) if restrictions else 0))
     rounds, continuous = _rounds(arguments["maxiter"], method)
     alpha = arguments["alpha"]
     if rounds == 1 and method == "cgmm" and isinstance(alpha, str) and alpha in ALPHA_RULES:
@@ -157,6 +161,7 @@ def read_options(
         stopping=_stopping(arguments["optim_args"], arguments["disp"], problem.defaults.tol),
         solver=checks.choose("solver", solver, ("gauss-newton", "taylor")),
         continuous=continuous,
+        automatic=automatic,
     )
 
 

@@ -12,13 +12,11 @@ from sm_cgmm.core.search.parameters import Parameter, declared, narrowed
 from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.inputs import dates
 from sm_cgmm.inputs.columns import Block
+from sm_cgmm.inputs.problems.regression import regression_problem
 from sm_cgmm.inputs.specification import Specification
-from sm_cgmm.moments.equations.conditional import ConditionalMoments
 from sm_cgmm.moments.equations.continuum import ContinuumMoments
 from sm_cgmm.moments.equations.residuals import Equations, FunctionEquations, LinearEquations
 from sm_cgmm.moments.equations.spectral import SpectralMoments
-from sm_cgmm.tuning.defaults import FOR_INSTRUMENTS
-from sm_cgmm.tuning.instruments import build_instruments
 from sm_cgmm.tuning.lags import spectral_lags
 from sm_cgmm.tuning.settings import Choices
 
@@ -104,66 +102,22 @@ def _equations(spec: Specification) -> Equations:
     return FunctionEquations(function, spec.data.endog.values, exog, *user_parameters(spec))
 
 
-def _endogenous(spec: Specification) -> list[str]:
-    """The regressors that the model does not condition on."""
-    exog, instrument = spec.data.exog, spec.data.instrument
-    if spec.formula is not None:
-        return list(dict.fromkeys(spec.formula.endogenous))
-    if exog is None or instrument is None:
-        return []
-    centred = instrument.values - instrument.values.mean(axis=0)
-    basis = centred @ scaling.whitener(centred)
-    moving = exog.values - exog.values.mean(axis=0)
-    explained = np.sum((basis.T @ moving) ** 2, axis=0) / len(basis)
-    outside = explained < (1 - 1e-10) * np.sum(moving**2, axis=0)
-    outside &= scaling.varying_columns(exog.values)
-    return [name for name, flag in zip(exog.names, outside) if flag]
-
-
 def conditional_problem(spec: Specification, choices: Choices) -> Problem:
     spec.refuse("a regression or a residual function", "lags")
-    sample, basis = spec.data, spec.basis or bases.Exponential()
+    sample, basis = spec.data, spec.basis
     equations = _equations(spec)
-    if isinstance(basis, bases.Spectral):
-        spec.refuse("basis='spectral'", "measure")
-        dates.check_order(sample, "basis='spectral'")
-        lags = choices.settle("lags", partial(spectral_lags, basis.maxlag, len(sample.kept)))
-        return Problem(
-            SpectralMoments(equations, lags, sample.kept),
-            [equations.start],
-            choices.frozen(),
-            predictor=equations,
-            lines=[("Basis", f"spectral, {lags} lags")],
-            time_series=True,
-        )
-    if isinstance(basis, bases.Linear | bases.Constant):
-        spec.refuse(f"basis={basis._name!r}, which has no frequencies", "measure")
-    conditioning = sample.instrument or sample.exog
-    if conditioning is None:
-        conditioning = Block(np.ones((len(sample.kept), 1)), ["const"])
-    varying = scaling.varying_columns(conditioning.values)
-    names = dict.fromkeys(name for name, v in zip(conditioning.names, varying) if v)
-    if isinstance(basis, bases.Constant):
-        names = {}
-    endogenous = _endogenous(spec)
-    lines = [("Conditioning on", ", ".join(names) or "a constant"), ("Basis", basis._name)]
-    if endogenous:
-        lines.insert(1, ("Endogenous", ", ".join(endogenous)))
-    if spec.measure is not None:
-        lines.append(("Measure", repr(spec.measure)))
-    instruments = build_instruments(basis, conditioning.values, spec.measure, choices)
-    if instruments.error >= 1e-4:
-        rank = instruments.matrix.shape[1]
-        lines.append(("Kernel", f"rank {rank}, {instruments.error:.2%} left out"))
-    moments = ConditionalMoments(equations, instruments, conditioning.values)
+    if not isinstance(basis, bases.Spectral):
+        return regression_problem(spec, equations, choices)
+    spec.refuse("basis='spectral'", "measure")
+    dates.check_order(sample, "basis='spectral'")
+    lags = choices.settle("lags", partial(spectral_lags, basis.maxlag, len(sample.kept)))
     return Problem(
-        moments,
+        SpectralMoments(equations, lags, sample.kept),
         [equations.start],
         choices.frozen(),
-        FOR_INSTRUMENTS,
         predictor=equations,
-        lines=lines,
-        endogenous=endogenous,
+        lines=[("Basis", f"spectral, {lags} lags")],
+        time_series=True,
     )
 
 

@@ -2,18 +2,23 @@
 
 import copy
 from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.continuum.bases import Instruments
-from sm_cgmm.core.scaling import varying_columns, whitener
+from sm_cgmm.core.operators.row_map import RowMap
+from sm_cgmm.core.scaling import orthonormal, varying_columns, whitener
 from sm_cgmm.core.search.space import Space
 from sm_cgmm.moments.base import Moments
+from sm_cgmm.moments.equations.lone_rows import fitted_exactly, thinly_drawn
 from sm_cgmm.moments.equations.residuals import Equations, LinearEquations
 from sm_cgmm.moments.indexed import Indexed
-from sm_cgmm.moments.products import Kronecker
+from sm_cgmm.moments.products import Kronecker, Stacked
 
 
 class EquationMoments(Moments, Indexed):
@@ -34,11 +39,15 @@ class EquationMoments(Moments, Indexed):
     def recalibrated(self, params: Array) -> Moments | None:
         """A copy scaled for these estimates, or None if the scaling suits them."""
 
-    def whitened(self, params: Array) -> "Moments | None":
-        """A copy whose residuals are uncorrelated with unit variance, unless they are."""
+    def whitened(self, params: Array, jointly: bool = True) -> Self | None:
+        """A copy whose residuals have unit variance and, if `jointly`, no correlation.
+
+        It is None if they are so already.
+        """
         errors = self.mixed(params)
         covariance = errors.T @ errors / self.nobs
-        if self.mixing is not None and np.abs(covariance - np.eye(self.count)).max() < 1e-7:
+        gaps = covariance - np.eye(self.count)
+        if self.mixing is not None and np.abs(gaps if jointly else np.diag(gaps)).max() < 1e-7:
             return None
         spreads = np.sqrt(np.diag(covariance))
         variances, axes = np.linalg.eigh(covariance / np.outer(spreads, spreads))
@@ -47,7 +56,8 @@ class EquationMoments(Moments, Indexed):
                 "The residuals of the equations are linearly dependent, as those of shares "
                 "that add up to one are. Drop one equation."
             )
-        change = (axes / np.sqrt(variances)) @ axes.T / spreads[:, None]
+        turn = (axes / np.sqrt(variances)) @ axes.T if jointly else np.eye(self.count)
+        change = turn / spreads[:, None]
         result = copy.copy(self)
         result.mixing = change if self.mixing is None else self.mixing @ change
         return result
@@ -64,13 +74,35 @@ class EquationMoments(Moments, Indexed):
 
 
 class ConditionalMoments(EquationMoments):
-    """The residuals times every instrument that a basis makes of the conditioning set."""
+    """The residuals times the instruments that a basis makes of the conditioning set.
 
-    def __init__(self, equations: Equations, basis: Instruments, conditioning: Array) -> None:
+    Every instrument serves every equation, unless `owners` gives each to one. `maps` are the
+    weights and effects that the residuals and the instruments have been through.
+    """
+
+    products: Kronecker
+    #: The levels of the largest fixed effect that is written out as dummies.
+    groups: Array | None = None
+
+    def __init__(
+        self,
+        equations: Equations,
+        basis: Instruments,
+        conditioning: Array,
+        owners: Array | None = None,
+        maps: Sequence[RowMap] = (),
+    ) -> None:
         super().__init__(equations)
         self.basis, self.conditioning, self.instruments = basis, conditioning, basis.matrix
-        self.products = Kronecker(self.instruments, self.count)
+        self.maps = list(maps) or [RowMap()] * self.count
+        self.products = (
+            Kronecker(self.instruments, self.count)
+            if owners is None
+            else Stacked(self.instruments, self.count, owners)
+        )
         self.finite, self.index_dimension = basis.finite, basis.dimension
+        #: The rows that have `padding`; None until the first step has shown them.
+        self.lone: Array | None = None
         checks.check_features(
             self.size, "Use fewer equations or basis=bases.Exponential(max_rank=...)."
         )
@@ -83,28 +115,87 @@ class ConditionalMoments(EquationMoments):
     def residuals(self, params: Array) -> Array:
         return self.mixed(params)
 
+    def _mix(self, values: Array) -> Array:
+        """`mixing` along the second axis."""
+        if self.mixing is None:
+            return values
+        if self.count == 1:
+            return values * self.mixing[0, 0]
+        return np.einsum("te...,ef->tf...", values, self.mixing)
+
+    def regressors(self, space: Space, point: Array) -> Array:
+        """Minus the derivative of `residuals`, shape (n, equations, coordinates)."""
+        return self._mix(self.equations.regressors(space, point))
+
+    def _as_jacobian(self, products: Array) -> Array:
+        """From the means of instruments times regressors, (instruments, equations, p)."""
+        return -self.products.selected(np.moveaxis(products, -1, 0)).T
+
     def mean(self, params: Array) -> Array:
         if not isinstance(self.equations, LinearEquations):
             return super().mean(params)
         means = self._with_endog - self._with_exog @ self.equations.coefficients(params)
-        return (means if self.mixing is None else means @ self.mixing).ravel()
+        return self.products.selected(self._mix(means))
 
     def jacobian(self, space: Space, point: Array, mean: Array | None = None) -> Array:
         if not isinstance(self.equations, LinearEquations):
             return super().jacobian(space, point, mean)
-        mixing = np.eye(self.count) if self.mixing is None else self.mixing
-        columns = [
-            -(self._with_exog @ self.equations.coefficients(direction) @ mixing).ravel()
-            for direction in space.embedding.T
-        ]
-        return np.column_stack(columns)
+        return self._as_jacobian(self._mix(self.equations.moving(self._with_exog, space)))
+
+    def row_gradients(self, space: Space, point: Array, direction: Array) -> Array:
+        pulls = self.products.pulls(direction[:, None])[:, :, 0]
+        return -np.einsum("te,tep->tp", pulls, self.regressors(space, point))
+
+    def weighted_jacobian(self, space: Space, point: Array, weights: Array) -> Array:
+        regressors = self.regressors(space, point) * weights[:, None, None]
+        return self._as_jacobian(np.tensordot(self.instruments.T, regressors, 1) / self.nobs)
+
+    def first_step_rows(self, left: Array, right: Array) -> Array | float:
+        # Orthonormal instruments make it two-stage least squares, whose weights are (Z'Z)⁻¹.
+        if self.classical is None and (self.basis.dimension or not self.finite):
+            return 0.0
+        pulls = self.products.pulls(np.column_stack([right, left]))
+        return -np.einsum("te,tep->tp", pulls[:, :, 0], pulls[:, :, 1:])
 
     def recalibrated(self, params: Array) -> Moments | None:
         self.refuse_exact_fit(params)
-        return self.whitened(params) if self.count > 1 else None
+        result = None
+        if self.count > 1:
+            result = self.whitened(params, jointly=not isinstance(self.products, Stacked))
+        if result is None and self.lone is None and self.equations.exog is not None:
+            errors = self.equations.residuals(params)
+            lone = np.column_stack([fitted_exactly(self.equations.exog, e) for e in errors.T])
+            result = self.padded(params, lone) if lone.any() else None
+        return result
+
+    def padded(self, params: Array, lone: Array) -> Self:
+        """A copy in which these residuals, a flag for each, count as of typical size."""
+        result = copy.copy(self)
+        result.lone, result.padding = lone, self._imagined(params, lone)
+        return result
+
+    def _imagined(self, params: Array, flags: Array) -> Array | None:
+        rows, equations = np.nonzero(flags)
+        if not len(rows):
+            return None
+        sizes = np.sqrt(np.mean(self.equations.residuals(params) ** 2, axis=0))
+        return self.products.take(rows).expand(self._mix(np.diag(sizes)[equations]))
+
+    @cached_property
+    def _spanning(self) -> Array:
+        exog = self.equations.exog
+        return orthonormal(exog) if exog is not None else np.empty((self.nobs, 0))
+
+    def padding_for(self, params: Array, rows: Array) -> Array | None:
+        thin = thinly_drawn(self._spanning, rows)
+        if not thin.any():
+            return self.padding
+        flags = np.repeat(thin[:, None], self.count, axis=1)
+        return self._imagined(params, flags if self.lone is None else flags | self.lone)
 
     def evaluate(self, params: Array, tau: Array) -> Array:
-        values = self.basis.at(tau)[:, :, None] * self.mixed(params)[:, None, :]
+        errors = np.column_stack([r.scaled(e) for r, e in zip(self.maps, self.mixed(params).T)])
+        values = self.basis.at(tau)[:, :, None] * errors[:, None, :]
         return values[:, :, 0] if self.count == 1 else values
 
     def as_multiplier(self, values: Array) -> Array:

@@ -1,20 +1,32 @@
 """The residuals of regression-style equations, before any instrument is applied."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array, as_columns, drop_single_column
+from sm_cgmm.core.operators.row_map import RowMap
 from sm_cgmm.core.search.parameters import Parameter
+from sm_cgmm.core.search.space import Space
+
+# For central differences, as a share of each parameter's scale.
+_STEP = 2e-5
 
 
 class Equations(ABC):
     """Residuals u_t(θ) of one or several equations."""
 
     linear = False
+    #: Whether the coefficients multiply the columns of `exog`, inside a link or not.
+    has_index = False
+    #: Whether the classical moments are free of spurious roots.
+    has_one_root = False
+    #: Whether exogenous regressors are their own best instruments, given the weights.
+    instruments_are_slopes = False
 
     def __init__(
         self, endog: Array, exog: Array | None, parameters: tuple[Parameter, ...], start: Array
@@ -33,11 +45,61 @@ class Equations(ABC):
     def fitted(self, params: Array) -> Array:
         return self.predict(params, self.exog)
 
+    def regressors(self, space: Space, point: Array) -> Array:
+        """Minus the derivative of the residuals, shape (n, equations, coordinates)."""
+        return -space.derivative(self.residuals, point, _STEP)
+
+    def columns_of(self, equation: int) -> list[int]:
+        """Those of `exog` that the equation may use."""
+        return [] if self.exog is None else list(range(self.exog.shape[1]))
+
+    def working(self, params: Array) -> Array | None:
+        """The variance that the model expects of each residual, up to a factor, if it varies."""
+        return None
+
+    def mapped(self, maps: Sequence[RowMap]) -> "Equations":
+        """The equations after each one's weights and effects."""
+        plain = all(rows.scale is None and not rows.effects for rows in maps)
+        return self if plain else self._mapped(maps)
+
+    def _mapped(self, maps: Sequence[RowMap]) -> "Equations":
+        return MappedEquations(self, maps)
+
+    def has_exogenous_slopes(self, space: Space, point: Array) -> bool:
+        """Whether the derivatives of the residuals depend on the same row of `exog` alone."""
+        if self.exog is None:
+            return False
+        moved = copy.copy(self)
+        moved.exog = np.roll(self.exog, 1, axis=0)
+        expected = np.roll(self.regressors(space, point), 1, axis=0)
+        try:
+            gaps = np.abs(moved.regressors(space, point) - expected).max(axis=(0, 1))
+        except RuntimeError:
+            return False
+        return bool((gaps <= 1e-5 * np.abs(expected).max(axis=(0, 1))).all())
+
+
+class MappedEquations(Equations):
+    """Nonlinear equations whose residuals pass through a `RowMap` each."""
+
+    def __init__(self, inner: Equations, maps: Sequence[RowMap]) -> None:
+        super().__init__(inner.endog, inner.exog, inner.parameters, inner.start)
+        self._inner, self._maps = inner, maps
+
+    def residuals(self, params: Array) -> Array:
+        errors = self._inner.residuals(params)
+        if not np.isfinite(errors).all():
+            return errors
+        return np.column_stack([rows(column) for rows, column in zip(self._maps, errors.T)])
+
+    def predict(self, params: Array, exog: Array | None) -> Array:
+        return self._inner.predict(params, exog)
+
 
 class LinearEquations(Equations):
     """y − Xβ, where parameter j multiplies column `layout[j, 0]` in equation `layout[j, 1]`."""
 
-    linear = True
+    linear = has_index = has_one_root = instruments_are_slopes = True
 
     def __init__(
         self, endog: Array, exog: Array, parameters: tuple[Parameter, ...], layout: Array
@@ -45,6 +107,9 @@ class LinearEquations(Equations):
         super().__init__(endog, exog, parameters, np.zeros(len(parameters)))
         self._places = tuple(layout.T)
         self._shape = exog.shape[1], endog.shape[1]
+
+    def columns_of(self, equation: int) -> list[int]:
+        return self._places[0][self._places[1] == equation].tolist()
 
     def coefficients(self, params: Array) -> Array:
         matrix = np.zeros(self._shape)
@@ -57,6 +122,30 @@ class LinearEquations(Equations):
 
     def residuals(self, params: Array) -> Array:
         return self.endog - self.predict(params, self.exog)
+
+    def moving(self, products: Array, space: Space) -> Array:
+        """The derivative of products @ coefficients, shape (rows, equations, coordinates)."""
+        columns, equations = self._places
+        own = products if np.array_equal(columns, range(self._shape[0])) else products[:, columns]
+        slopes = own[:, None]
+        if self._shape[1] > 1:
+            slopes = slopes * (equations == np.arange(self._shape[1])[:, None])
+        return slopes if len(space.free) == len(columns) else slopes @ space.embedding
+
+    def regressors(self, space: Space, point: Array) -> Array:
+        assert self.exog is not None
+        return self.moving(self.exog, space)
+
+    def _mapped(self, maps: Sequence[RowMap]) -> Equations:
+        assert self.exog is not None
+        columns, equations = self._places
+        endog = np.column_stack([rows(column) for rows, column in zip(maps, self.endog.T)])
+        if len(maps) == 1:
+            return LinearEquations(endog, maps[0](self.exog), self.parameters, np.c_[self._places])
+        exog = np.empty((len(endog), len(columns)))
+        for equation, rows in enumerate(maps):
+            exog[:, equations == equation] = rows(self.exog[:, columns[equations == equation]])
+        return LinearEquations(endog, exog, self.parameters, np.c_[: len(columns), equations])
 
 
 class FunctionEquations(Equations):

@@ -1,0 +1,279 @@
+"""The moments of an augmented regression, which depend on preliminary estimates."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.continuum.scores import ScoreContinuum
+from sm_cgmm.core.operators.regularization import Relative
+from sm_cgmm.core.operators.row_map import RowMap
+from sm_cgmm.core.scaling import orthonormal
+from sm_cgmm.estimation.cgmm import first_step, starting_points
+from sm_cgmm.estimation.estimate import Estimate
+from sm_cgmm.estimation.options import Options
+from sm_cgmm.estimation.problem import Problem
+from sm_cgmm.moments.equations.augmented import AugmentedMoments
+from sm_cgmm.moments.equations.lone_rows import leverages
+from sm_cgmm.moments.equations.regression import mapped_basis
+from sm_cgmm.moments.equations.residuals import Equations
+from sm_cgmm.tuning.alpha import NO_CONTINUUM
+from sm_cgmm.tuning.first_stage import Candidates, Stage, first_stage_alpha, shares, unpredicted
+from sm_cgmm.tuning.instruments import excluded_continuum
+from sm_cgmm.tuning.settings import Choices
+from sm_cgmm.tuning.variance_model import VarianceModel, tuning_rows, variance_power
+
+_REWEIGHTING_ROUNDS = 2
+# A column with a smaller share moves no digit of the estimates that is printed.
+_NEGLIGIBLE_SHARE = 1e-8
+# The weight of the user's instruments beside the kernel in a nonlinear search. With more, a
+# spurious root of the classical moments would be a local minimum.
+_SEARCH_WEIGHT = 0.1
+
+
+class _Builder:
+    def __init__(self, problem: Problem, options: Options) -> None:
+        assert problem.regression is not None and isinstance(problem.moments, AugmentedMoments)
+        self.problem, self.options, self.regression = problem, options, problem.regression
+        self.moments, self.choices = problem.moments, Choices(problem.settings)
+        self.dates, self.variables = problem.moments.dates, problem.variables
+        self.free = len(starting_points(problem, options)[0][1])
+
+    def fit(self, moments: AugmentedMoments, warm: Estimate | None = None) -> Estimate:
+        moments.positions = self.problem.moments.positions
+        options = replace(self.options, rounds=2)
+        return first_step(replace(self.problem, moments=moments), options, warm)
+
+    def with_added(self, added: list[Array], first: Array | None = None) -> AugmentedMoments:
+        base = self.moments
+        if not any(part.shape[1] for part in added):
+            return base
+        result = AugmentedMoments(
+            self.regression, base.equations, base.maps, base.blocks, added, first
+        )
+        result.reweighting, result.positions = base.reweighting, base.positions
+        return result
+
+    def searched(self) -> Estimate:
+        """A consistent estimate, with the continuum wherever the classical moments may mislead."""
+        base, regression = self.moments, self.regression
+        if base.size >= self.free and regression.equations.has_one_root:
+            return self.fit(base)
+        continua = self.excluded if base.linear else [v.continuum for v in self.variables]
+        added = [self.kernel(e, continuum) for e, continuum in enumerate(continua)]
+        width = sum(part.shape[1] for part in added)
+        if base.size + width < self.free:
+            raise self.not_identified(base.size + width)
+        return self.fit(self.with_added(added, np.full(width, 1 / _SEARCH_WEIGHT)))
+
+    def not_identified(self, count: int) -> ValueError:
+        text = (
+            f"The model is not identified: {self.free} parameters need at least as many moments, "
+            f"but there are only {count}. The excluded instruments are too few or take too few "
+            "distinct values; add some, or drop a parameter."
+        )
+        if any(len(r.instruments) > len(r.excluded) + 1 for r in self.regression.roles):
+            text += (
+                " augment=False would identify it by curvature in the controls, which is safe "
+                "only if they enter exactly as written."
+            )
+        return ValueError(text)
+
+    def kernel(self, equation: int, continuum: ScoreContinuum | None) -> Array:
+        if continuum is None:
+            return np.empty((self.moments.nobs, 0))
+        return self.moments.maps[equation](continuum.times(np.eye(continuum.size)))
+
+    @cached_property
+    def excluded(self) -> list[ScoreContinuum | None]:
+        """The continuum of each equation's excluded instruments."""
+        regression, found = self.regression, []
+        for role, variables in zip(regression.roles, self.variables):
+            if role.endogenous and role.excluded:
+                found.append(excluded_continuum(regression, role, self.choices))
+            elif not (role.endogenous or regression.equations.linear):
+                # A residual that is nonlinear in the response has no control to protect.
+                found.append(variables.continuum)
+            else:
+                found.append(None)
+        return found
+
+    def reweighted(self, pilot: Estimate, exact: Equations) -> Estimate:
+        """Feasible GLS, from `exact` equations whose errors have the weights of `moments`."""
+        base, regression = self.moments, self.regression
+        errors, models = self.errors(pilot, base.maps), []
+        sampling = regression.rows.weights
+        for column, response, variables in zip(errors, self.responses, self.variables):
+            continuum = variables.continuum
+            models.append(
+                None
+                if continuum is None
+                else VarianceModel(
+                    continuum,
+                    tuning_rows(continuum, np.nan_to_num(column)),
+                    sampling,
+                    variables.groups,
+                    variance_power(response),
+                )
+            )
+        penalties = self.choices.settle(
+            "variance_penalty",
+            lambda: tuple(m.penalty(u) if m else np.inf for m, u in zip(models, errors)),
+        )
+        if np.isinf(penalties).all():
+            return pilot
+        for turn in range(_REWEIGHTING_ROUNDS):
+            errors = self.errors(pilot, base.maps) if turn else errors
+            fitted = [
+                model.variances(column, penalty) if model and np.isfinite(penalty) else None
+                for model, column, penalty in zip(models, errors, penalties)
+            ]
+            maps = [
+                r if v is None else r.reweighted(1 / v.values) for r, v in zip(base.maps, fitted)
+            ]
+            self.moments = self.optimal(exact, maps, pilot)
+            self.moments.reweighting = fitted
+            pilot = self.fit(self.moments, pilot)
+        return pilot
+
+    @property
+    def responses(self) -> Array:
+        endog = self.regression.equations.endog.T
+        return endog if len(endog) == self.moments.count else endog[[0] * self.moments.count]
+
+    def errors(self, pilot: Estimate, maps: list[RowMap]) -> list[Array]:
+        """Residuals that would have equal variances under `maps`, with NaN for lone rows."""
+        moments, sampling, columns = self.moments, self.regression.rows.weights, []
+        errors = moments.equations.residuals(pilot.params).T
+        for column, block, own, first in zip(errors, moments.blocks, moments.maps, maps):
+            left = 1 - leverages(block) - own.leverage
+            column = column / np.sqrt(np.where(left > 1e-6, left, np.nan))
+            if own is not first:
+                column = first.scaled(column / own.scale)
+            columns.append(column if sampling is None else column / np.sqrt(sampling))
+        return columns
+
+    def optimal(self, equations: Equations, maps: list[RowMap], at: Estimate) -> AugmentedMoments:
+        """The moments of weighted least squares, linear or not."""
+        regression = self.regression
+        if equations.instruments_are_slopes:
+            columns = [regression.columns(role.instruments) for role in regression.roles]
+        else:
+            columns = list(equations.regressors(at.space, at.point).swapaxes(0, 1))
+        blocks = [mapped_basis(rows, part) for rows, part in zip(maps, columns)]
+        return AugmentedMoments(regression, equations.mapped(maps), maps, blocks)
+
+    def stages(
+        self, pilot: Estimate, exogenous: bool, rows: Array | slice
+    ) -> tuple[list[Stage], Array]:
+        """What the continuum could add to each equation, and the classical information."""
+        moments, stages, information = self.moments, [], np.zeros((self.free, self.free))
+        errors = moments.equations.residuals(pilot.params)[rows]
+        slopes = moments.equations.regressors(pilot.space, pilot.point)
+        continua = [v.continuum for v in self.variables] if exogenous else self.excluded
+        for equation, (block, continuum) in enumerate(zip(moments.blocks, continua)):
+            size = np.sqrt(np.mean(errors[:, equation] ** 2))
+            regressors = slopes[rows, equation]
+            if isinstance(rows, slice) or continuum is None:
+                kernel = self.kernel(equation, continuum)[rows]
+            else:
+                kernel = moments.maps[equation].scaled(continuum.columns(rows), rows)
+            block = block if isinstance(rows, slice) else orthonormal(block[rows])
+            fitted = block.T @ regressors / len(block)
+            information += fitted.T @ fitted / size**2
+            candidates = Candidates.of(kernel, block)
+            left = regressors[:, :0]
+            if candidates.variances.size and exogenous:
+                # Under the right weights the squared errors are unrelated to any instrument.
+                spread = block * ((errors[:, [equation]] / size) ** 2)
+                operator = spread.T @ block / len(block)
+                left = regressors - spread @ np.linalg.lstsq(operator, fitted, rcond=1e-10)[0]
+            elif candidates.variances.size:
+                left = regressors - block @ fitted
+            if left.shape[1]:
+                stages.append(Stage(candidates, left / size, unpredicted(regressors, left)))
+            else:
+                stages.append(Stage(candidates, np.broadcast_to(0.0, regressors.shape), left))
+        return stages, information
+
+    def may_gain(self, exogenous: bool) -> bool:
+        """Whether the default α is worth looking for."""
+        if not exogenous:
+            return True
+        # It would undo sampling weights, and fit the noise of a few rows for each effect.
+        plain = self.regression.rows.weights is None and not self.regression.rows.effects
+        weighs = self.options.rounds > 1 or self.options.method != "cgmm"
+        return plain and weighs and all(v.groups is None for v in self.variables)
+
+    def built(self, whole: bool) -> Problem:
+        options, regression = self.options, self.regression
+        pilot, exact = self.searched(), regression.equations
+        exogenous = regression.conditions_on_exog and (
+            exact.instruments_are_slopes or exact.has_exogenous_slopes(pilot.space, pilot.point)
+        )
+        classical = pilot
+        if not exact.has_one_root and self.moments.size >= self.free:
+            classical = self.fit(self.moments, pilot)
+        if exogenous and not exact.instruments_are_slopes:
+            for _ in range(_REWEIGHTING_ROUNDS):
+                self.moments = self.optimal(exact, self.moments.maps, pilot)
+                pilot = self.fit(self.moments, pilot)
+        if exogenous and (options.rounds > 1 or options.method != "cgmm"):
+            pilot = self.reweighted(pilot, exact)
+        alpha = options.alpha.value if isinstance(options.alpha, Relative) else options.alpha
+        stages: list[Stage] = []
+        if alpha is None and self.may_gain(exogenous):
+            rows: Array | slice = slice(None)
+            if exogenous and (continuum := self.variables[0].continuum):
+                rows = tuning_rows(continuum, self.moments.equations.residuals(pilot.params)[:, 0])
+            stages, information = self.stages(pilot, exogenous, rows)
+            lacking = max(self.free - self.moments.size, 0)
+            dependence = options.row_dependence
+            if dependence is not None and not isinstance(rows, slice):
+                dependence = dependence.on_rows(rows)
+            alpha = first_stage_alpha(stages, information, lacking, dependence, self.dates)
+            stages = stages if isinstance(rows, slice) else []
+        alpha = NO_CONTINUUM if alpha is None else alpha
+        moments: AugmentedMoments = self.moments
+        if whole or alpha < NO_CONTINUUM:
+            stages = stages or self.stages(pilot, exogenous, slice(None))[0]
+            added, first = [], []
+            for stage in stages:
+                columns, variances = stage.candidates
+                used = shares(variances, alpha) > (-1 if whole else _NEGLIGIBLE_SHARE)
+                added.append(columns[:, used] * np.sqrt(variances[used]))
+                first.append(np.sqrt(shares(variances[used], alpha) / variances[used]))
+            moments = self.with_added(added, np.concatenate(first))
+        if moments.size < self.free:
+            raise self.not_identified(moments.size)
+        if isinstance(pilot.moments, AugmentedMoments) and pilot.moments.blocks is moments.blocks:
+            moments = pilot.moments
+        moments.groups, moments.positions = self.variables[0].groups, self.problem.moments.positions
+        rule = replace(self.problem.defaults.alpha, settled=alpha)
+        return replace(
+            self.problem,
+            moments=moments,
+            settings=self.choices.frozen(),
+            defaults=replace(self.problem.defaults, alpha=rule),
+            provisional=False,
+            pilot=pilot,
+            classical=classical if classical.moments.size == self.problem.moments.size else None,
+            lines=[*self.problem.lines, *self.lines(exogenous)],
+        )
+
+    def lines(self, exogenous: bool) -> list[tuple[str, str]]:
+        lines, penalties = [], self.choices.frozen().variance_penalty
+        if penalties is not None:
+            fitted = np.isfinite(penalties).any()
+            lines.append(("Variance model", "fitted, for feasible GLS" if fitted else "constant"))
+        source = "the regressors" if exogenous else "the excluded instruments"
+        return [*lines, ("Moments", f"{self.moments.size} classical, and a continuum of {source}")]
+
+
+def settled(problem: Problem, options: Options, whole: bool = False) -> Problem:
+    """The problem with its final moments; with the `whole` continuum if other α will be tried."""
+    if not problem.provisional:
+        return problem
+    with np.errstate(all="ignore"):
+        return _Builder(problem, options).built(whole)

@@ -1,0 +1,140 @@
+"""Each row's influence on an estimate, which stays right when the model is wrong.
+
+A row moves the estimate through the mean of the moments. If that mean is not zero, it also
+does so through the Jacobian, the operator and the first step (Hwang, Kang and Lee 2022).
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.operators.regularization import Weights
+from sm_cgmm.core.search.space import Space
+from sm_cgmm.estimation.estimate import Estimate, weighting_root
+from sm_cgmm.inference.projection import project
+from sm_cgmm.moments.equations.augmented import AugmentedMoments
+
+# A criterion below this is zero to rounding, so the moments hold exactly in the sample.
+_EXACT = 1e-9
+# For second derivatives, as a share of the scale of a parameter and of its standard error.
+_STEP, _CRITERION_STEP = 1e-3, 0.05
+
+
+def _operator_terms(
+    estimate: Estimate, weights: Weights, jacobian: Array, mean: Array
+) -> tuple[Array | float, Array]:
+    """What G'Wg owes to each row's part of the operator, and its slope in the first step."""
+    before, moments, operator = estimate.before, estimate.moments, estimate.operator
+    assert before is not None
+    left, right = weights.resolved(jacobian), weights.resolved(mean)
+    space, point = before.space, before.point
+    if operator.kind == "model":
+
+        def pull(params: Array) -> Array:
+            return -(left.T @ (moments.operator(params, operator) @ right)).real
+
+        return 0.0, space.derivative(pull, point, _STEP / 10, pull(before.params))
+    products = moments.products.times(
+        moments.residuals(before.params), np.column_stack([right, left])
+    )
+    own, near = operator.partners(products, moments.dates)
+    rows = -(own[:, 1:] * near[:, :1] + near[:, 1:] * own[:, :1]).real / 2
+    slope = np.zeros((len(point), len(point)))
+    for part, sign in ((np.real, -1), (np.imag, 1))[: 1 + np.iscomplexobj(right)]:
+        slope += sign * part(left).T @ moments.weighted_jacobian(space, point, part(near[:, 0]))
+        slope += (
+            sign * part(near[:, 1:]).T @ moments.row_gradients(space, point, part(right)) / len(own)
+        )
+    return moments.inflation * rows, moments.inflation * slope
+
+
+def _with_curvature(estimate: Estimate, bread: Array, direction: Array) -> Array:
+    """The inverse Hessian of the criterion, from `bread` = (G'WG)⁻¹ and `direction` = Wg."""
+    moments, space = estimate.moments, estimate.space
+    if moments.linear or space.on_bound(estimate.point).any():
+        return bread
+    curvature = _differences(
+        space, estimate.point, _STEP, lambda point: direction @ moments.jacobian(space, point)
+    )
+    change = np.eye(len(bread)) + bread @ (curvature + curvature.T) / 2
+    at_minimum = np.isfinite(change).all() and np.linalg.eigvals(change).real.min() > 0
+    return np.linalg.solve(change, bread) if at_minimum else bread
+
+
+def _differences(
+    space: Space, point: Array, step: float, function: Callable[[Array], Array]
+) -> Array:
+    pairs = space.differences(point, step, True)
+    return np.stack([(function(b) - function(a)) / size for a, b, size in pairs], axis=-1)
+
+
+def _of_criterion(estimate: Estimate, bread: Array) -> Array | None:
+    """For continuous updating and empirical likelihood, with the criterion's own Hessian.
+
+    That Hessian is flatter than G'WG when the moments are many and weak, which gives the larger
+    variance of Newey and Windmeijer (2009).
+    """
+    criterion, nobs, free = estimate.criterion, estimate.moments.nobs, len(bread)
+    assert criterion is not None
+    errors = np.sqrt(np.diag(bread) / nobs)
+    if estimate.space.on_bound(estimate.point).any() or not errors.all():
+        return None
+    # Steps along the axes of the covariance suit correlated parameters.
+    axes = np.linalg.cholesky(bread / nobs / np.outer(errors, errors) + 1e-12 * np.eye(free))
+    axes, space = axes * errors[:, None], estimate.space
+
+    def both(point: Array) -> Array:
+        gradient = criterion.gradient(space, point) @ axes / nobs
+        return np.r_[gradient, criterion.row_values(space.params(point))]
+
+    points = estimate.point + _CRITERION_STEP * np.stack([axes.T, -axes.T], axis=1)
+    if ((points <= space.lower) | (points >= space.upper)).any():
+        return None
+    slopes = np.column_stack([both(a) - both(b) for a, b in points]) / (2 * _CRITERION_STEP)
+    hessian = (slopes[:free] + slopes[:free].T) / 2
+    if not np.isfinite(slopes).all() or np.linalg.eigvalsh(hessian)[0] <= 0:
+        return None
+    return -slopes[free:] @ np.linalg.solve(hessian, axes.T)
+
+
+def mean_influence(estimate: Estimate, scores: Array) -> Array:
+    """The rows of the usual sandwich; `scores` is (G'WG)⁻¹G'W."""
+    moments = estimate.moments
+    return moments.products.times(moments.residuals(estimate.params), -scores.T)
+
+
+def _whole(estimate: Estimate, jacobian: Array) -> Array:
+    moments, space, point = estimate.moments, estimate.space, estimate.point
+    root = weighting_root(moments, estimate.weights)
+    root = np.eye(moments.size) if root is None else root
+    inverse = project(estimate, root @ jacobian).inverse
+    bread, mean = inverse @ inverse.T, moments.mean(estimate.params)
+    if moments.size == len(point) or 0 <= estimate.value < _EXACT * (estimate.weights is not None):
+        return mean_influence(estimate, inverse @ root)
+    if estimate.criterion is not None:
+        rows = _of_criterion(estimate, bread)
+        return mean_influence(estimate, inverse @ root) if rows is None else rows
+    direction, instruments = root.T @ (root @ mean), root.T @ (root @ jacobian)
+    bread = _with_curvature(estimate, bread, direction)
+    rows = mean_influence(estimate, -instruments.T) + moments.row_gradients(space, point, direction)
+    before = estimate.before
+    if estimate.weights is None or before is None:
+        return (rows + moments.first_step_rows(instruments, direction)) @ -bread.T
+    own, slope = _operator_terms(estimate, estimate.weights, jacobian, mean)
+    rows, carried = (rows + own) @ -bread.T, -bread @ slope
+    if before.weights is not None:
+        return rows @ np.linalg.inv(np.eye(len(point)) - carried).T
+    first = jacobian if moments.linear else moments.jacobian(space, before.point)
+    return rows + _whole(before, first) @ carried.T
+
+
+def whole_influence(estimate: Estimate, jacobian: Array, scores: Array) -> Array:
+    """Rows whose mean is the error of the estimate, in its coordinates, to first order."""
+    rows, moments = _whole(estimate, jacobian), estimate.moments
+    if isinstance(moments, AugmentedMoments) and any(moments.reweighting):
+        parts = moments.products.pulls(-scores.T) * moments.residuals(estimate.params)[:, :, None]
+        for equation, through_weights in enumerate(moments.reweighting):
+            if through_weights is not None:
+                rows += through_weights(parts[:, equation])
+    return rows - rows.mean(axis=0)

@@ -1,0 +1,53 @@
+"""How far a regression has pulled each residual towards zero."""
+
+import numpy as np
+
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.operators.dependence import Dependence
+from sm_cgmm.core.operators.row_map import RowMap
+from sm_cgmm.core.scaling import orthonormal
+from sm_cgmm.estimation.estimate import Estimate
+from sm_cgmm.moments.base import Moments
+from sm_cgmm.moments.equations.conditional import ConditionalMoments
+from sm_cgmm.moments.equations.lone_rows import leverages
+
+_ALONE = 1 - 1e-8
+
+
+def effect_leverage(moments: Moments) -> Array | float:
+    """That of the fixed effects alone, whether they are absorbed or written as dummies."""
+    if not isinstance(moments, ConditionalMoments):
+        return 0.0
+    if moments.maps[0].effects or moments.groups is None:
+        return moments.maps[0].leverage
+    return RowMap(moments.maps[0].weights, [moments.groups]).leverage
+
+
+def restoring(leverage: Array | float, power: float) -> Array:
+    """The factor (1 − h)^−power, but one for a row with no residual left to restore."""
+    return np.where(leverage < _ALONE, 1 - leverage, 1.0) ** -power
+
+
+def leverage_factors(estimate: Estimate, scores: Array, dependence: Dependence) -> Array:
+    """What multiplies each row's influence, shape (nobs, 1) or (1, 1)."""
+    moments = estimate.moments
+    if not isinstance(moments, ConditionalMoments):
+        return restoring(np.full((1, 1), len(estimate.point) / moments.nobs), dependence.leverage)
+    pulls, working = moments.products.pulls(scores.T), moments.equations.working(estimate.params)
+    if working is not None:
+        pulls *= np.sqrt(working)[:, None, None]
+    leverage = leverages(orthonormal(pulls.reshape(-1, len(scores))))
+    leverage = leverage.reshape(moments.nobs, -1).mean(axis=1) + moments.maps[0].leverage
+    factors = restoring(leverage, dependence.leverage)
+    if dependence.corrected:
+        # The whole power would double the variance in a panel of two dates.
+        factors *= restoring(effect_leverage(moments), -0.5)
+    return factors[:, None]
+
+
+def absorbed_count(moments: Moments, dependence: Dependence) -> int:
+    """The degrees of freedom that the absorbed effects take."""
+    if not isinstance(moments, ConditionalMoments):
+        return 0
+    clusters = [groups for groups in (dependence.groups, dependence.second) if groups is not None]
+    return moments.maps[0].absorbed(clusters)

@@ -1,0 +1,66 @@
+"""A regression as the user wrote it, before any choice of moments."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.continuum.bases import Exponential
+from sm_cgmm.core.operators.row_map import RowMap
+from sm_cgmm.core.scaling import orthonormal, varying_columns
+from sm_cgmm.moments.equations.residuals import Equations
+
+# A column that the effects shrink below this share of its length lay in their span.
+ABSORBED = 1e-8
+
+
+class Role(NamedTuple):
+    """The columns of one equation: two kinds of the conditioning set, and one of `exog`."""
+
+    instruments: list[int]
+    #: The instruments that share no variable with the exogenous regressors.
+    excluded: list[int]
+    endogenous: list[int]
+
+
+def mapped_basis(rows: RowMap, columns: Array) -> Array:
+    """Orthonormal columns that span these after the map, less those that the effects absorb."""
+    mapped = rows(columns)
+    if rows.effects:
+        lengths = np.linalg.norm(rows.scaled(columns), axis=0)
+        mapped = mapped[:, np.linalg.norm(mapped, axis=0) > ABSORBED * lengths]
+    return orthonormal(mapped)
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """`rows` has the sampling weights and the absorbed effects."""
+
+    equations: Equations
+    conditioning: Array
+    names: list[str]
+    exog_names: list[str]
+    endog_names: list[str]
+    roles: list[Role]
+    rows: RowMap
+    basis: Exponential
+    #: Whether every column of `exog` that an equation uses is conditioned on.
+    conditions_on_exog: bool
+
+    def columns(self, places: list[int]) -> Array:
+        everything = places == list(range(self.conditioning.shape[1]))
+        return self.conditioning if everything else self.conditioning[:, places]
+
+    @cached_property
+    def varying(self) -> Array:
+        return varying_columns(self.conditioning)
+
+    @property
+    def dimension(self) -> int:
+        return int(self.varying.sum())
+
+    def at(self, tau: Array) -> Array:
+        """The instruments exp(iτ'z), for plots."""
+        return np.exp(1j * self.conditioning[:, self.varying] @ tau.T)

@@ -1,0 +1,181 @@
+"""A shrunken model of the variance of a regression's errors, for feasible GLS.
+
+log E|u| is a ridge regression on the scores of the variables and their kernel features. Each
+row is predicted without itself, so that its weight does not depend on its own error.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sm_cgmm.core.arrays import Array, row_blocks
+from sm_cgmm.core.continuum.kernel_factor import spaced_rows
+from sm_cgmm.core.continuum.scores import ScoreContinuum
+from sm_cgmm.core.operators.dependence import cluster_indicator
+
+# The prior variance of the largest curved term, over that of a linear one.
+_CURVATURE = 0.25
+_PENALTIES = 10.0 ** np.arange(1, -3.6, -0.5)
+# A larger penalty is taken while it predicts within this many standard errors of the best.
+_SLACK = 0.5
+# This share of the median variance is added to each, so that no few rows decide the fit.
+_FLOOR = 0.03
+# A row counts as at most this many times its expected size, times the power.
+_OUTLIER = 6.0
+_STEPS = 4
+#: The penalty is chosen on so many rows.
+TUNING_ROWS = 20_000
+# A term that is shrunk below this share is not computed for a large sample.
+_NEGLIGIBLE = 0.02
+# With this share of its rows at one value, the shape of a response changes with its mean.
+_MASS_POINT = 0.2
+
+
+def variance_power(response: Array) -> int:
+    """Absolute residuals resist outliers, but only squares give the variance of a count."""
+    ordered, span = np.sort(response), int(_MASS_POINT * len(response))
+    return 2 if (ordered[span:] == ordered[: len(ordered) - span]).any() else 1
+
+
+def tuning_rows(continuum: ScoreContinuum, errors: Array) -> Array | slice:
+    if len(errors) <= TUNING_ROWS:
+        return slice(None)
+    # The fine digits of the errors split rows with equal variables, in any order of the data.
+    digits = np.abs(errors) / np.abs(errors).mean() * 1e3 % 1
+    return spaced_rows(continuum.radii + 1e-6 * digits, TUNING_ROWS)
+
+
+class _Ridge(NamedTuple):
+    """`axes` are orthonormal under the `weights`, and the first is the constant."""
+
+    axes: Array
+    shares: Array
+    weights: Array
+    groups: Array | None
+    power: int
+
+    def smooth(self, values: Array) -> Array:
+        weighted = (values.T * self.weights).T.astype(self.axes.dtype, copy=False)
+        coefficients = ((self.axes.T @ weighted).T * self.shares).T / len(values)
+        return self.axes @ coefficients.astype(self.axes.dtype)
+
+    def leverage(self) -> Array:
+        blocks = row_blocks(*self.axes.shape)
+        squares = np.concatenate([self.axes[rows] ** 2 @ self.shares for rows in blocks])
+        return np.minimum(squares * self.weights / len(squares), 0.9)
+
+    def fit(self, sizes: Array, logs: Array, steps: int) -> tuple[Array, Array, Array]:
+        """The fitted logarithms, the same without each row's own part, and the surprises."""
+        for _ in range(steps):
+            working = logs + np.minimum(sizes * np.exp(-logs) - 1, _OUTLIER * self.power)
+            logs = self.smooth(working)
+        surprises, leverage = working - logs, self.leverage()
+        own = leverage * surprises
+        if self.groups is not None:
+            # The residuals of a unit add up to zero, so each says something of the others.
+            sums = cluster_indicator(self.groups).multiply(self.weights * surprises) @ self.axes
+            sums *= self.shares / len(sizes)
+            blocks = row_blocks(*self.axes.shape)
+            own = np.concatenate(
+                [np.einsum("ij,ij->i", self.axes[r], sums[self.groups[r]]) for r in blocks]
+            )
+        return logs, logs - own / (1 - leverage), surprises
+
+
+class Variances(NamedTuple):
+    values: Array
+    ridge: _Ridge
+    surprises: Array
+    #: The derivative of the log of each weight in the fitted logarithm.
+    slopes: Array
+
+    def __call__(self, influence: Array) -> Array:
+        """What each row adds to its influence on the estimate by moving the others' weights."""
+        ridge, moved = self.ridge, influence * self.slopes[:, None]
+        spread = ridge.smooth(moved / ridge.weights[:, None]) * ridge.weights[:, None]
+        spread = spread - ridge.leverage()[:, None] * moved
+        return spread * self.surprises[:, None]
+
+
+class VarianceModel:
+    """Set up on the first residuals; `weights` are sampling weights and `groups` units."""
+
+    def __init__(
+        self,
+        continuum: ScoreContinuum,
+        rows: Array | slice,
+        weights: Array | None,
+        groups: Array | None,
+        power: int,
+    ) -> None:
+        self._continuum, self._rows, self._power = continuum, rows, power
+        self._groups = groups
+        self._weights = np.ones(len(continuum.scores)) if weights is None else weights
+        own = self._weights[rows] / self._weights[rows].mean()
+        scores = continuum.scores[rows]
+        columns = np.column_stack([np.ones(len(scores)), scores, continuum.columns(rows)])
+        gram, linear = (columns.T * own) @ columns / len(own), 1 + scores.shape[1]
+        ridge = 1e-10 * np.eye(linear)
+        head = np.linalg.inv(np.linalg.cholesky(gram[:linear, :linear] + ridge)).T
+        cross = head.T @ gram[:linear, linear:]
+        variances, axes = np.linalg.eigh(gram[linear:, linear:] - cross.T @ cross)
+        used = variances > max(1e-9, 1e-5 * variances[-1])
+        tail = axes[:, used] / np.sqrt(variances[used])
+        self._turn = np.block([[head, -head @ cross @ tail], [np.zeros((len(tail), linear)), tail]])
+        self._priors = np.r_[np.ones(linear), _CURVATURE * variances[used] / variances[-1]]
+        self._sample, self._own = columns @ self._turn, own
+        self._ridge: _Ridge | None = None
+        self._logs: Array | None = None
+
+    def _shares(self, penalty: float) -> Array:
+        return np.r_[1.0, self._priors[1:] / (self._priors[1:] + penalty)]
+
+    def _sizes(self, errors: Array) -> Array:
+        sizes = np.abs(errors) ** self._power
+        absent = np.isnan(sizes)
+        return np.where(absent, 1.0, sizes / sizes[~absent].mean())
+
+    def penalty(self, errors: Array) -> float:
+        """By cross-validation; infinite for a constant variance. NaN marks an unknown error."""
+        sizes = self._sizes(errors[self._rows])
+        groups = self._groups if isinstance(self._rows, slice) else None
+        logs, losses = np.zeros(len(sizes)), {}
+        for penalty in (np.inf, *_PENALTIES):
+            ridge = _Ridge(self._sample, self._shares(penalty), self._own, groups, self._power)
+            logs, apart, _ = ridge.fit(sizes, logs, _STEPS)
+            losses[float(penalty)] = self._own * (sizes * np.exp(-apart) + apart)
+        best = min(losses.values(), key=np.mean)
+        return next(
+            penalty
+            for penalty, loss in losses.items()
+            if np.mean(loss - best) <= _SLACK * np.std(loss - best) / np.sqrt(len(best))
+        )
+
+    def _on_all_rows(self, penalty: float) -> _Ridge:
+        shares, axes = self._shares(penalty), self._sample
+        if not isinstance(self._rows, slice):
+            used, scores = shares > _NEGLIGIBLE, self._continuum.scores
+            turn, linear, shares = self._turn[:, used], 1 + scores.shape[1], shares[used]
+            axes = self._continuum.times(turn[linear:], np.float32)
+            for rows in row_blocks(*axes.shape):
+                axes[rows] += turn[0] + scores[rows] @ turn[1:linear]
+            # The sample's axes are orthonormal on all the rows only nearly.
+            gram = sum(
+                (axes[rows].T * self._weights[rows]) @ axes[rows]
+                for rows in row_blocks(*axes.shape)
+            )
+            mend = np.linalg.inv(np.linalg.cholesky(gram / len(axes))).T.astype(np.float32)
+            for rows in row_blocks(*axes.shape):
+                axes[rows] = axes[rows] @ mend
+        return _Ridge(axes, shares, self._weights, self._groups, self._power)
+
+    def variances(self, errors: Array, penalty: float) -> Variances:
+        """Each call starts from the fit of the one before."""
+        self._ridge = self._ridge or self._on_all_rows(penalty)
+        start, steps = (self._logs, _STEPS)
+        if start is None:
+            start, steps = np.zeros(len(errors)), 2 * _STEPS
+        self._logs, apart, surprises = self._ridge.fit(self._sizes(errors), start, steps)
+        fitted = np.exp(2 / self._power * apart)
+        values = fitted + _FLOOR * np.median(fitted)
+        return Variances(values, self._ridge, surprises, -2 / self._power * fitted / values)
