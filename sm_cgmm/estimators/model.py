@@ -27,6 +27,7 @@ from sm_cgmm.inputs.arguments.fit import FIT_DEFAULTS, plain_arguments, read_opt
 from sm_cgmm.inputs.columns import Block, as_frame
 from sm_cgmm.inputs.formulas.reading import read_formula, subset_mask
 from sm_cgmm.inputs.problems.building import build_problem, refuse_repeated
+from sm_cgmm.inputs.rows.structure import ROW_ARGUMENTS
 from sm_cgmm.inputs.sample import Sample
 from sm_cgmm.inputs.specification import ARGUMENTS, Specification, specify
 from sm_cgmm.moments.base import Moments
@@ -64,7 +65,7 @@ class BaseModel(Model):
     #: Those that a loaded model was saved with, which its moments keep.
     _settings: Settings | None = None
     _formula_arguments: ClassVar[tuple[str, ...]] = tuple(
-        name for name in ARGUMENTS if name != "residual"
+        name for name in (*ARGUMENTS, *ROW_ARGUMENTS) if name != "residual"
     )
 
     @classmethod
@@ -164,7 +165,9 @@ class BaseModel(Model):
         ----------
         formula : str or list of str
             ``y ~ x`` conditions on the regressors. ``y ~ x + w | z + w`` and
-            ``y ~ w + [x ~ z]`` condition on z and w. With `parameters`, both sides are
+            ``y ~ w + [x ~ z]`` condition on z and w, and
+            ``y ~ w | state + year | x ~ z`` also absorbs fixed effects.
+            With `parameters`, both sides are
             Python expressions and the residual is left minus right. ``lag(x, k)`` is x
             k rows earlier. A list gives several equations. A formula is run as code.
         data : DataFrame or dict
@@ -177,8 +180,8 @@ class BaseModel(Model):
             Where functions and constants in the formula are looked up. By default it
             is the caller's namespace.
         **kwargs
-            Arguments of the model, such as `parameters`, `bounds`, `family`, `basis`
-            and `measure`.
+            Arguments of the model, such as `parameters`, `bounds`, `family`, `absorb`,
+            `weights` and `panel`. The last three may name columns of `data`.
 
         Returns
         -------
@@ -191,8 +194,9 @@ class BaseModel(Model):
         if kwargs.get("parameters") is not None and not linear:
             names = [parameter.name for parameter in declared(kwargs["parameters"])[0]]
         frame, caller = as_frame(data), _caller_namespace(eval_env)
+        of_rows = {name: kwargs.pop(name, None) for name in ROW_ARGUMENTS}
         sample, parsed = read_formula(
-            formula, frame, caller, names, missing, subset_mask(subset, frame.index)
+            formula, frame, caller, names, missing, subset_mask(subset, frame.index), **of_rows
         )
         return cls._of(specify(sample, parsed, **kwargs))
 

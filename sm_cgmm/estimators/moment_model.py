@@ -22,6 +22,7 @@ from sm_cgmm.families.base import Family
 from sm_cgmm.inference.resampling.parallel import Run
 from sm_cgmm.inference.resampling.resampler import METHODS
 from sm_cgmm.inputs.arguments.fit import ALPHA_RULES, FIT_DEFAULTS, alpha_grid
+from sm_cgmm.inputs.rows.structure import ROW_ARGUMENTS
 from sm_cgmm.inputs.sample import sample_from_arrays
 from sm_cgmm.inputs.specification import ARGUMENTS, specify
 from sm_cgmm.tuning.alpha import SELECTION_DRAWS
@@ -60,6 +61,16 @@ MODEL_PARAMETERS = """
         By default the classical moments are kept and the continuum adds to them. False is
         the estimator of the papers, on the continuum alone. A `measure`, or a `basis` other
         than "exp", implies False.
+    absorb : str, list or array_like, optional
+        Fixed effects: labels with a column for each effect or, with a formula, names such
+        as ``"state + year"``, ``["state", "year"]`` or ``"firm + state:year"``. Rows that
+        are alone in a level are dropped.
+    weights : str or array_like, optional
+        Sampling weights or, with a formula, the name of their column. Rows of weight zero
+        are dropped.
+    panel : tuple, optional
+        The unit and the time: two arrays or, with a formula, two names. A two-level index
+        declares them too.
     missing : {"raise", "drop"}, default "raise"
         What to do with rows that have a missing value.
 """
@@ -83,14 +94,17 @@ class MomentModel(BaseModel):
         basis: str | Basis | None = None,
         lags: int | None = None,
         augment: bool | None = None,
+        absorb: Any = None,
+        weights: Any = None,
+        panel: Any = None,
         missing: str = "raise",
         **unknown: Any,
     ) -> None:
-        valid = ("endog", "exog", "instrument", *ARGUMENTS, "missing")
+        valid = ("endog", "exog", "instrument", *ARGUMENTS, *ROW_ARGUMENTS, "missing")
         checks.refuse_keywords(type(self).__name__, unknown, valid)
         arrays = {"endog": endog, "exog": exog, "instrument": instrument}
         given = (family, residual, moments, parameters, bounds, measure, basis, lags, augment)
-        sample = sample_from_arrays(arrays, missing)
+        sample = sample_from_arrays(arrays, missing, absorb=absorb, weights=weights, panel=panel)
         self._attach(specify(sample, None, **dict(zip(ARGUMENTS, given))))
 
     def fit(

@@ -1,6 +1,6 @@
 """The rows that a model is fitted to, aligned and free of missing values."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,10 @@ import pandas as pd
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.inputs.columns import Block, as_block
+from sm_cgmm.inputs.rows.effects import Effect
+from sm_cgmm.inputs.rows.panels import Panel
+from sm_cgmm.inputs.rows.structure import Structure
+from sm_cgmm.inputs.rows.table import Table, check_same_index, row_label
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,9 @@ class Sample:
     that the equation conditions on, and "excluded" those of them that share no variable
     with its exogenous regressors. "endogenous" are the columns of `exog` that it uses and
     does not condition on.
+
+    `weights` are positive and on the user's scale. With `effects`, a formula's `exog` has
+    no intercept. `zero_weights` and `singletons` count the rows left out for those reasons.
     """
 
     endog: Block
@@ -35,19 +42,31 @@ class Sample:
     labelled: bool
     uses_lags: bool = False
     roles: list[dict[str, list[int]]] | None = None
+    table: Table | None = None
+    weights: Array | None = None
+    weights_name: str | None = None
+    effects: tuple[Effect, ...] = ()
+    panel: Panel | None = None
+    zero_weights: int = 0
+    singletons: int = 0
 
     def __post_init__(self) -> None:
         for block in (self.endog, self.exog, self.instrument):
             if block is not None:
                 block.values.setflags(write=False)
 
+    def full_column(self, name: Hashable, argument: str) -> pd.Series:
+        """The column or index level that `argument` names, on all the user's rows."""
+        table = self.table or Table(pd.DataFrame(index=self.index), partial=True)
+        return table.column(name, argument)
+
+    def column(self, name: Hashable, argument: str) -> pd.Series:
+        """The column or index level that `argument` names, on the rows that are kept."""
+        return self.full_column(name, argument).iloc[self.kept]
+
     def label(self, row: int) -> str:
         """How a message refers to one of the kept rows."""
         return row_label(self.calendar, int(self.kept[row]))
-
-
-def row_label(index: pd.Index, position: int) -> str:
-    return f"row {index[position]}".removesuffix(" 00:00:00")
 
 
 def missing_rule(missing: str) -> str:
@@ -90,17 +109,11 @@ def refuse_non_finite(block: Block, kept: Array, index: pd.Index) -> None:
         )
 
 
-def check_same_index(argument: str, index: pd.Index, expected: pd.Index, other: str) -> None:
-    if not index.equals(expected):
-        raise ValueError(
-            f"The index of {argument} differs from that of {other}, and rows are never "
-            f"matched by position. Align them first, for instance with "
-            f"{argument}.loc[{other}.index]."
-        )
+def sample_from_arrays(arrays: Mapping[str, Any], missing: str, **of_rows: Any) -> Sample:
+    """A sample from `endog` and, unless they are None, `exog` and `instrument`.
 
-
-def sample_from_arrays(arrays: Mapping[str, Any], missing: str) -> Sample:
-    """A sample from `endog` and, unless they are None, `exog` and `instrument`."""
+    `of_rows` are the arguments of `Structure`.
+    """
     missing = missing_rule(missing)
     if arrays["endog"] is None:
         raise ValueError("endog is None. Pass the data as the first argument.")
@@ -130,14 +143,22 @@ def sample_from_arrays(arrays: Mapping[str, Any], missing: str) -> Sample:
         for argument, block in blocks.items()
         for name, column in zip(block.names, block.values.T)
     )
-    kept = complete_rows(gaps, missing, index)
+    structure = Structure(Table(pd.DataFrame(index=index), labelled), **of_rows)
+    fields = structure.on_rows(complete_rows([*gaps, *structure.gaps()], missing, index))
+    kept = fields["kept"]
     for argument, block in blocks.items():
         if len(kept) < len(index):
             block = blocks[argument] = block._replace(values=block.values[kept])
         labels = [f"{name} in {argument}" for name in block.names]
         refuse_non_finite(block._replace(names=labels), kept, index)
     return Sample(
-        blocks["endog"], blocks.get("exog"), blocks.get("instrument"), kept, index, index, labelled
+        blocks["endog"],
+        blocks.get("exog"),
+        blocks.get("instrument"),
+        index=index,
+        calendar=index,
+        labelled=labelled,
+        **fields,
     )
 
 

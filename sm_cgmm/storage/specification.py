@@ -23,6 +23,9 @@ from sm_cgmm.core.operators import regularization
 from sm_cgmm.inputs.columns import Block
 from sm_cgmm.inputs.formulas.design import design_state, restore_design
 from sm_cgmm.inputs.formulas.formula import Formula
+from sm_cgmm.inputs.rows.effects import Effect
+from sm_cgmm.inputs.rows.panels import Panel
+from sm_cgmm.inputs.rows.table import Table
 from sm_cgmm.inputs.sample import Sample
 from sm_cgmm.inputs.specification import ARGUMENTS, Specification
 
@@ -157,6 +160,12 @@ def _sample_state(sample: Sample) -> dict[str, Any]:
     state = dict(vars(sample))
     for name in ("endog", "exog", "instrument"):
         state[name] = state[name] and state[name]._asdict()
+    state["effects"] = [[e.name, e.codes, _index_state(e.levels)] for e in sample.effects]
+    state["panel"] = sample.panel and tuple(sample.panel)
+    table = sample.table
+    state["table"] = table and [
+        [to_plain(name), _index_state(pd.Index(table.frame[name]))] for name in table.named
+    ]
     return {**state, "index": _index_state(sample.index), "calendar": _index_state(sample.calendar)}
 
 
@@ -166,6 +175,14 @@ def _restore_sample(state: Mapping[str, Any]) -> Sample:
         fields[name] = state[name] and Block(**state[name])
     for name in ("index", "calendar"):
         fields[name] = _restore_index(state[name])
+    fields["effects"] = tuple(
+        Effect(name, codes, _restore_index(levels))
+        for name, codes, levels in state.get("effects", ())
+    )
+    fields["panel"] = state.get("panel") and Panel(*state["panel"])
+    columns = {name: _restore_index(column).array for name, column in state.get("table") or ()}
+    frame = pd.DataFrame(columns, fields["index"])
+    fields["table"] = Table(frame, state["labelled"], columns, partial=True)
     return Sample(**fields)
 
 

@@ -70,6 +70,14 @@ def learn_design(
         raise _explained(error, terms) from error
 
 
+def without_intercept(info: patsy.DesignInfo) -> patsy.DesignInfo:
+    """The same coding of the other terms."""
+    codings = OrderedDict(
+        (term, parts) for term, parts in info.term_codings.items() if term.factors
+    )
+    return patsy.DesignInfo(info.column_names[1:], info.factor_infos, codings)
+
+
 def build_design(info: patsy.DesignInfo, values: Mapping[str, Any], rows: int) -> Block:
     """The design matrix for `rows` rows of data."""
     names = info.column_names

@@ -11,18 +11,20 @@ import patsy
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.inputs.columns import Block
 from sm_cgmm.inputs.dates import calendar_of
-from sm_cgmm.inputs.formulas.design import build_design, learn_design, parse_terms
+from sm_cgmm.inputs.formulas.design import (
+    build_design,
+    learn_design,
+    parse_terms,
+    without_intercept,
+)
 from sm_cgmm.inputs.formulas.expressions import ColumnExtractor, evaluate_columns
 from sm_cgmm.inputs.formulas.formula import Formula, Text, split_equations
 from sm_cgmm.inputs.formulas.roles import Columns, Factors, is_listed, joined, numbered, role, union
 from sm_cgmm.inputs.formulas.variables import Variables, parse
-from sm_cgmm.inputs.sample import (
-    Sample,
-    check_same_index,
-    complete_rows,
-    missing_rule,
-    refuse_non_finite,
-)
+from sm_cgmm.inputs.rows.effects import named_effects
+from sm_cgmm.inputs.rows.structure import Structure
+from sm_cgmm.inputs.rows.table import Table, check_same_index
+from sm_cgmm.inputs.sample import Sample, complete_rows, missing_rule, refuse_non_finite
 
 
 class _Reader:
@@ -37,6 +39,8 @@ class _Reader:
     exog: Columns
     equations: list[tuple[int, list[int]]]
     own: list[Columns]
+    #: Whether fixed effects take the place of the intercept.
+    absorbing = False
 
     def __init__(
         self, text: Text, frame: pd.DataFrame, caller: Mapping[str, Any], parameters: Sequence[str]
@@ -66,7 +70,13 @@ class _Reader:
         return terms
 
     def design(self, terms: list[patsy.Term]) -> tuple[patsy.DesignInfo, Columns]:
-        info = learn_design(terms, self.values, self.variables.namespace)
+        if self.absorbing:
+            # Categories are coded as beside an intercept, which the effects then stand for.
+            terms = [term for term in terms if term.factors]
+            info = learn_design([patsy.INTERCEPT, *terms], self.values, self.variables.namespace)
+            info = without_intercept(info)
+        else:
+            info = learn_design(terms, self.values, self.variables.namespace)
         factors = [
             _factors(term)
             for term, span in info.term_slices.items()
@@ -224,6 +234,23 @@ def _names_in(code: str) -> set[str]:
     return {node.id for node in ast.walk(parse(code)) if isinstance(node, ast.Name)}
 
 
+def _absorbed(text: Text, absorb: Any) -> Any:
+    """The fixed effects, from the formulas or from the argument."""
+    written = [parts.effects for parts in split_equations(text)]
+    if not any(written):
+        return absorb
+    if absorb is not None:
+        raise ValueError(
+            "Fixed effects are given both in the formula and in absorb=. List them in one place."
+        )
+    if len({frozenset(map(frozenset, named_effects(each or "0"))) for each in written}) > 1:
+        raise ValueError(
+            f"The equations have different fixed effects, {written}, but a system absorbs the "
+            "same in all. Give the common ones as absorb=, and write the others as C(...)."
+        )
+    return written[0]
+
+
 def read_formula(
     text: Text,
     frame: pd.DataFrame,
@@ -231,19 +258,24 @@ def read_formula(
     parameters: Sequence[str],
     missing: str,
     subset: Array | None = None,
+    absorb: Any = None,
+    weights: Any = None,
+    panel: Any = None,
 ) -> tuple[Sample, Formula]:
     """The sample that formulas describe; nonlinear ones name their `parameters`.
 
     Rows outside the mask `subset` are left out after the lags are taken.
     """
     reader = (_NonlinearReader if parameters else _LinearReader)(text, frame, caller, parameters)
+    structure = Structure(Table(frame), _absorbed(text, absorb), weights, panel)
+    reader.absorbing = bool(structure.effects)
     reader.find_variables()
     variables, calendar = reader.variables, calendar_of(frame)
     if not variables.values or not len(frame):
         raise ValueError(f"The formula {text!r} uses no data: it needs a column with rows.")
     wanted = np.ones(len(frame), dtype=bool) if subset is None else subset.copy()
     wanted[: variables.lead_in] = False
-    gaps = [(label, gap & wanted) for label, gap in variables.gaps()]
+    gaps = [(label, gap & wanted) for label, gap in [*variables.gaps(), *structure.gaps()]]
     kept = complete_rows(gaps, missing_rule(missing), calendar)
     kept = kept[wanted[kept]]
     if not len(kept):
@@ -251,6 +283,8 @@ def read_formula(
             f"No row of the {len(frame)} is left after the subset, the lags and the missing "
             "values. Use more data or shorter lags."
         )
+    fields = structure.on_rows(kept)
+    kept = fields["kept"]
     reader.keep(kept)
     reader.build()
     for block in (reader.endog, reader.exog.block):
@@ -259,7 +293,15 @@ def read_formula(
     if instrument is not None:
         refuse_non_finite(instrument, kept, calendar)
     blocks = reader.named_responses(), reader.exog.block, instrument
-    sample = Sample(*blocks, kept, frame.index.copy(), calendar, True, bool(variables.lags), roles)
+    sample = Sample(
+        *blocks,
+        index=frame.index.copy(),
+        calendar=calendar,
+        labelled=True,
+        uses_lags=bool(variables.lags),
+        roles=roles,
+        **fields,
+    )
     return sample, reader.formula
 
 

@@ -9,6 +9,7 @@ class Parts(NamedTuple):
     left: str
     right: str
     instruments: str | None
+    effects: str | None = None
 
 
 def _outside_brackets(text: str) -> Iterator[tuple[int, str]]:
@@ -55,12 +56,34 @@ def _expand_brackets(right: str, formula: str) -> tuple[str, str | None]:
     return f"{before}({sides[0]}){after}", f"{before}({sides[1]}){after}"
 
 
+def _fixest_parts(text: str, formula: str) -> Parts | None:
+    """The parts of `y ~ w | effects | x ~ z`, in which the effects may be left out."""
+    first, *others = _split(text, "|")
+    last = others.pop() if others else ""
+    if [character for _, character in _outside_brackets(last)] == ["(", ")"]:
+        last = last[1:-1]
+    sides, block = _split(first, "~"), _split(last, "~")
+    if len(block) < 2:
+        return None
+    pieces = [*sides, *block, *others]
+    nested = any(_expand_brackets(piece, formula)[1] for piece in pieces)
+    if (len(sides), len(block)) != (2, 2) or len(others) > 1 or not all(pieces) or nested:
+        raise ValueError(
+            f"The formula {formula!r} must read 'y ~ w | effects | endogenous ~ instruments', "
+            "with no part empty. Write 1 for w if there is no other regressor."
+        )
+    effects = others[0] if others and others[0] not in ("0", "1") else None
+    return Parts(sides[0], f"{sides[1]} + ({block[0]})", f"{sides[1]} + ({block[1]})", effects)
+
+
 def split_formula(formula: str) -> Parts:
-    """Split `y ~ x`, `y ~ x | z` or `y ~ w + [x ~ z]`."""
+    """Split `y ~ x`, `y ~ x | z`, `y ~ w + [x ~ z]` or `y ~ w | effects | x ~ z`."""
     if not isinstance(formula, str):
         raise TypeError(f"A formula must be a string such as 'y ~ x | z'; got {formula!r}.")
-    text = re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", formula)
-    sides = _split(text.replace("\n", " "), "~")
+    text = re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", formula).replace("\n", " ")
+    if parts := _fixest_parts(text, formula):
+        return parts
+    sides = _split(text, "~")
     if len(sides) != 2 or not all(sides) or len(_split(sides[0], "|")) > 1:
         raise ValueError(
             f"The formula {formula!r} must have one '~' with something on each side, such "
@@ -71,7 +94,7 @@ def split_formula(formula: str) -> Parts:
     if len(rest) + (instruments is not None) > 1:
         raise ValueError(
             f"The formula {formula!r} lists its instruments more than once. Use one '|' or "
-            "one block [endogenous ~ instruments]."
+            "one block [endogenous ~ instruments], and give fixed effects as absorb=."
         )
     if not right or (rest and not rest[0]):
         empty = "instrument" if right else "regressor"

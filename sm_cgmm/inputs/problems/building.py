@@ -45,6 +45,8 @@ def build_problem(spec: Specification, scores: bool, earlier: Settings | None) -
             f"There are only {len(sample.kept)} observations, too few for any fit. The "
             "methods here need some dozens at the least."
         )
+    if sample.weights is not None or sample.effects:
+        raise NotImplementedError("Sampling weights and fixed effects cannot be estimated yet.")
     if sample.uses_lags:
         notes += dates.spacing_notes(dates.check_order(sample, "lag()"), None)
     problem = (score_problem if scores else _of_its_kind)(spec, Choices(earlier))
