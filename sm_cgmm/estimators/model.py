@@ -21,7 +21,7 @@ from sm_cgmm.estimation.cgmm import first_step
 from sm_cgmm.estimation.options import Options
 from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.estimators.fitting import Fit
-from sm_cgmm.estimators.saving import model_state, restore_model
+from sm_cgmm.estimators.saving import model_state, own_attributes, restore_model
 from sm_cgmm.inputs import prediction
 from sm_cgmm.inputs.arguments.fit import FIT_DEFAULTS, plain_arguments, read_options
 from sm_cgmm.inputs.columns import Block, as_frame
@@ -64,6 +64,8 @@ class BaseModel(Model):
     _fit_arguments: dict[str, Any] | None = None
     #: Those that a loaded model was saved with, which its moments keep.
     _settings: Settings | None = None
+    #: The attributes that are ours, and not those of a user's subclass.
+    _attached: frozenset[str] = frozenset()
     _formula_arguments: ClassVar[tuple[str, ...]] = tuple(
         name for name in (*ARGUMENTS, *ROW_ARGUMENTS) if name != "residual"
     )
@@ -82,6 +84,7 @@ class BaseModel(Model):
 
     def _attach(self, spec: Specification, labels: dict[str, Any] | None = None) -> None:
         """Set the model up; given `labels`, the moments wait until they are needed."""
+        own = set(own_attributes(self))
         self._spec, sample = spec, spec.sample
         self._labels = labels or {
             "names": self._moments.names,
@@ -113,6 +116,7 @@ class BaseModel(Model):
             if len(spec.formula.designs) == 1 == len(self._labels["endog_names"]):
                 # statsmodels 0.14 and 0.15 look for the design under different names.
                 self.data.design_info = self.data.model_spec = spec.formula.designs[0]
+        self._attached = frozenset(vars(self)) - own
 
     @cached_property
     def _problem(self) -> Problem:
@@ -260,7 +264,9 @@ class BaseModel(Model):
     def _without_data(self) -> Self:
         family = self._spec.family
         spec = replace(self._spec, sample=None, family=family and family._without_data())
-        return self._of(spec, self._labels, self._settings)
+        model = self._of(spec, self._labels, self._settings)
+        model.__dict__.update(own_attributes(self))
+        return model
 
     def __copy__(self) -> Self:
         result = type(self).__new__(type(self))
@@ -269,6 +275,12 @@ class BaseModel(Model):
         result.__dict__.pop("_latest", None)
         result.data = object.__new__(type(self.data))
         result.data.__dict__.update(vars(self.data), _cache=dict(self.data._cache))
+        return result
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # Our own state never changes, so a copy may share it.
+        result = memo[id(self)] = copy.copy(self)
+        result.__dict__.update(copy.deepcopy(own_attributes(self), memo))
         return result
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -12,12 +12,22 @@ from sm_cgmm.inference.overidentification import HypothesisTest
 from sm_cgmm.reporting.record import Record
 from sm_cgmm.storage import specification as storage
 from sm_cgmm.storage.migrations import FORMAT_VERSION, State, current
+from sm_cgmm.storage.moved import register_earlier_paths
+from sm_cgmm.storage.plain import from_plain, to_plain
 from sm_cgmm.tuning.settings import Settings
+
+register_earlier_paths()
 
 Estimator = TypeVar("Estimator", bound=type)
 
 #: The public estimators by name. Each enters itself, so this module imports none of them.
 ESTIMATORS: dict[str, Any] = {}
+
+
+def own_attributes(model: Any) -> dict[str, Any]:
+    """What a user's subclass has added to a model."""
+    ours = {*model._attached, "_attached", "_settings", "_problem", "_latest", "_fit_arguments"}
+    return {name: value for name, value in vars(model).items() if name not in ours}
 
 
 def model_state(model: Any, settings: Settings) -> State:
@@ -27,8 +37,11 @@ def model_state(model: Any, settings: Settings) -> State:
         "package_version": VERSION,
         "estimator": public.__name__,
         "specification": storage.specification_state(model._spec),
-        "labels": {**model._labels, "k_constant": int(model.k_constant)},
-        "settings": storage.to_plain(settings.as_dict()),
+        "labels": to_plain({**model._labels, "k_constant": int(model.k_constant)}),
+        "subclass": None
+        if type(model) is public
+        else to_plain([type(model), own_attributes(model)]),
+        "settings": to_plain(settings.as_dict()),
     }
 
 
@@ -37,16 +50,21 @@ def results_state(results: Any) -> State:
     del record["settings"]
     return {
         **model_state(results.model, results.settings),
-        "record": storage.to_plain(record),
-        "fit": storage.to_plain(results._arguments),
+        "record": to_plain(record),
+        "fit": to_plain(results._arguments),
     }
 
 
 def restore_model(state: State) -> Any:
     state = current(state)
     spec = storage.restore_specification(state["specification"])
-    settings = Settings(**state["settings"])
-    model = ESTIMATORS[state["estimator"]]._of(spec, state["labels"], settings)
+    settings = Settings(**from_plain(state["settings"]))
+    kind, attributes = from_plain(state.get("subclass")) or (None, {})
+    # Where the user's subclass is absent, the estimator that it extends stands in.
+    if not isinstance(kind, type):
+        kind = ESTIMATORS[state["estimator"]]
+    model = kind._of(spec, from_plain(state["labels"]), settings)  # type: ignore
+    vars(model).update(attributes)
     model.k_constant = state["labels"]["k_constant"]
     return model
 
@@ -54,9 +72,10 @@ def restore_model(state: State) -> Any:
 def restore_results(state: State, wrapped: bool) -> Any:
     state = current(state)
     model = restore_model(state)
-    tests = {name: HypothesisTest(**test) for name, test in state["record"]["tests"].items()}
-    record = Record(**{**state["record"], "tests": tests, "settings": model._settings})
-    results = model._results_class(model, record, storage.from_plain(state["fit"]))
+    fields = from_plain(state["record"])
+    tests = {name: HypothesisTest(**test) for name, test in fields["tests"].items()}
+    record = Record(**{**fields, "tests": tests, "settings": model._settings})
+    results = model._results_class(model, record, from_plain(state["fit"]))
     return results._wrapped() if wrapped else results
 
 

@@ -6,6 +6,8 @@ A change to the state raises `FORMAT_VERSION` and adds a migration from the vers
 import re
 from typing import Any
 
+from sm_cgmm.storage.plain import TAG
+
 FORMAT_VERSION = 2
 
 State = dict[str, Any]
@@ -19,6 +21,11 @@ def _dependence_in(text: str, prefix: str) -> State:
     return {}
 
 
+def _sample_from_format_1(sample: State) -> State:
+    indexes = {name: {TAG: "index", **sample[name]} for name in ("index", "calendar")}
+    return {**sample, **indexes, "effects": [], "panel": None, "table": {}}
+
+
 def _from_format_1(state: State) -> State:
     """Format 1 has the papers' estimators, and its choices only in the lines of the summary.
 
@@ -27,7 +34,8 @@ def _from_format_1(state: State) -> State:
     """
     specification = state["specification"]
     arguments = {**specification["arguments"], "augment": False}
-    state = {**state, "specification": {**specification, "arguments": arguments}}
+    sample = specification["sample"] and _sample_from_format_1(specification["sample"])
+    state = {**state, "specification": {**specification, "arguments": arguments, "sample": sample}}
     if "record" not in state:
         return {**state, "settings": {}}
     record = dict(state["record"])

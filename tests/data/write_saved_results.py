@@ -1,6 +1,11 @@
-"""Write the files that every later release must open, for a format that has none yet."""
+"""Write the files that every later release must open, for the current format.
+
+Pass --replace only while that format is unreleased.
+"""
 
 import json
+import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +16,8 @@ from sm_cgmm.estimators.saving import FORMAT_VERSION
 
 F, rng = cg.families, np.random.default_rng(0)
 folder = Path(__file__).parent / f"format_{FORMAT_VERSION}"
+if "--replace" in sys.argv:
+    shutil.rmtree(folder, ignore_errors=True)
 folder.mkdir()
 z, w = rng.standard_normal((2, 120))
 x = 2 * z + rng.standard_normal(120)
@@ -21,7 +28,9 @@ formula, new = "y ~ np.log(p) + C(g) + [x ~ z]", {"p": [2.0], "g": ["b"], "x": [
 rate = pd.Series(
     F.CIR(0.25).simulate([1, 0.07, 0.1], 150, rng), pd.period_range("1980Q1", periods=150, freq="Q")
 )
+panel = frame.assign(firm=np.arange(120) // 6, year=2000 + np.arange(120) % 6)
 fits = {
+    "panel": cg.CGMM.from_formula("y ~ lag(z) + center(x)", panel, panel=("firm", "year")).fit(),
     "iv_clustered": cg.CGMM.from_formula(formula, frame).fit(
         cov_type="cluster", cov_kwds={"groups": np.arange(120) // 3}
     ),

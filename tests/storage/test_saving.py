@@ -45,9 +45,7 @@ def test_the_state_is_plain(frame, rate):
             for op, arg, _ in pickletools.genops(pickle.dumps(results, 3))
             if op.name == "GLOBAL"
         }
-        assert {module for module in named if not module.startswith("numpy")} == {
-            "sm_cgmm.estimators.saving"
-        }
+        assert named == {"sm_cgmm.estimators.saving"}
 
 
 def test_a_later_format_is_refused(frame):

@@ -9,7 +9,6 @@ from typing import Any
 import pandas as pd
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
-from statsmodels.iolib.smpickle import save_pickle
 
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array, Seed, drop_single_column
@@ -27,6 +26,7 @@ from sm_cgmm.inference.resampling.resampler import Resampler
 from sm_cgmm.inputs import prediction
 from sm_cgmm.reporting import summary
 from sm_cgmm.reporting.record import Record
+from sm_cgmm.storage.files import write_pickle
 from sm_cgmm.tuning.settings import Settings
 
 
@@ -322,7 +322,7 @@ class BaseResults(WaldResults):
         Parameters
         ----------
         fname : str, path or file
-            Where to write.
+            Where to write. If saving fails, a file that was at this path is left whole.
         remove_data : bool, default False
             Whether to leave the data out of the file. These results keep theirs.
         """
@@ -330,7 +330,7 @@ class BaseResults(WaldResults):
         if remove_data:
             results = type(self)(copy.copy(self.model), self._record, self._arguments)
             results.remove_data()
-        save_pickle(results._wrapped(), fname)
+        write_pickle(results._wrapped(), fname)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return restore_results, (results_state(self), False)
