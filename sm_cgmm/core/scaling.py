@@ -97,3 +97,9 @@ def robust_regression(outcome: Array, design: Array) -> Array:
         if np.abs(step).max() < 1e-4 * spread:
             break
     return transform @ coefficients
+
+
+def spans_constant(values: Array) -> bool:
+    if (~varying_columns(values) & (values[0] != 0)).any():
+        return True
+    return bool(np.sum(orthonormal(values).mean(axis=0) ** 2) > 1 - 1e-10)

@@ -22,7 +22,13 @@ def check(fit: Evidence) -> list[Note]:
     elif dependence.kind == "cluster" and dependence.clusters < _FEW_CLUSTERS:
         text = (
             f"There are only {dependence.clusters} clusters; with fewer than "
-            f"{_FEW_CLUSTERS} the standard errors tend to be too small."
+            f"{_FEW_CLUSTERS} the standard errors tend to be too small. Use the wild "
+            "cluster bootstrap: bootstrap(method='wild').conf_int(method='studentized')."
+        )
+    elif dependence.name == "hac-groupsum" and (dependence.span or 0) < _FEW_CLUSTERS:
+        text = (
+            f"There are only {dependence.span} dates, and cov_type='hac-groupsum' needs many, so "
+            "the standard errors tend to be too small. Cluster by unit instead."
         )
     elif dependence.kind == "hac" and independent_rows(moments, dependence) < _FEW_STRETCHES:
         text = (

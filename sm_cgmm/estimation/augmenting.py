@@ -22,9 +22,14 @@ from sm_cgmm.tuning.alpha import NO_CONTINUUM
 from sm_cgmm.tuning.first_stage import Candidates, Stage, first_stage_alpha, shares, unpredicted
 from sm_cgmm.tuning.instruments import excluded_continuum
 from sm_cgmm.tuning.settings import Choices
-from sm_cgmm.tuning.variance_model import VarianceModel, tuning_rows, variance_power
+from sm_cgmm.tuning.variance_model import (
+    REWEIGHTING_ROUNDS,
+    VarianceModel,
+    tuning_rows,
+    variance_power,
+)
 
-_REWEIGHTING_ROUNDS = 2
+BAR_HINT = " After one bar a formula lists every instrument; fixed effects go in absorb=."
 # A column with a smaller share moves no digit of the estimates that is printed.
 _NEGLIGIBLE_SHARE = 1e-8
 # The weight of the user's instruments beside the kernel in a nonlinear search. With more, a
@@ -39,6 +44,8 @@ class _Builder:
         self.moments, self.choices = problem.moments, Choices(problem.settings)
         self.dates, self.variables = problem.moments.dates, problem.variables
         self.free = len(starting_points(problem, options)[0][1])
+        several_steps = options.rounds > 1 or options.method != "cgmm"
+        self.weighs = several_steps and not self.regression.equations.known_variance
 
     def fit(self, moments: AugmentedMoments, warm: Estimate | None = None) -> Estimate:
         moments.positions = self.problem.moments.positions
@@ -78,7 +85,7 @@ class _Builder:
                 " augment=False would identify it by curvature in the controls, which is safe "
                 "only if they enter exactly as written."
             )
-        return ValueError(text)
+        return ValueError(text + BAR_HINT)
 
     def kernel(self, equation: int, continuum: ScoreContinuum | None) -> Array:
         if continuum is None:
@@ -123,7 +130,7 @@ class _Builder:
         )
         if np.isinf(penalties).all():
             return pilot
-        for turn in range(_REWEIGHTING_ROUNDS):
+        for turn in range(REWEIGHTING_ROUNDS):
             errors = self.errors(pilot, base.maps) if turn else errors
             fitted = [
                 model.variances(column, penalty) if model and np.isfinite(penalty) else None
@@ -146,7 +153,13 @@ class _Builder:
         """Residuals that would have equal variances under `maps`, with NaN for lone rows."""
         moments, sampling, columns = self.moments, self.regression.rows.weights, []
         errors = moments.equations.residuals(pilot.params).T
+        working = moments.equations.working(pilot.params)
         for column, block, own, first in zip(errors, moments.blocks, moments.maps, maps):
+            if working is not None:
+                column, block = (
+                    column / np.sqrt(working),
+                    orthonormal(block * np.sqrt(working)[:, None]),
+                )
             left = 1 - leverages(block) - own.leverage
             column = column / np.sqrt(np.where(left > 1e-6, left, np.nan))
             if own is not first:
@@ -203,8 +216,7 @@ class _Builder:
             return True
         # It would undo sampling weights, and fit the noise of a few rows for each effect.
         plain = self.regression.rows.weights is None and not self.regression.rows.effects
-        weighs = self.options.rounds > 1 or self.options.method != "cgmm"
-        return plain and weighs and all(v.groups is None for v in self.variables)
+        return plain and self.weighs and all(v.groups is None for v in self.variables)
 
     def built(self, whole: bool) -> Problem:
         options, regression = self.options, self.regression
@@ -216,10 +228,10 @@ class _Builder:
         if not exact.has_one_root and self.moments.size >= self.free:
             classical = self.fit(self.moments, pilot)
         if exogenous and not exact.instruments_are_slopes:
-            for _ in range(_REWEIGHTING_ROUNDS):
+            for _ in range(REWEIGHTING_ROUNDS):
                 self.moments = self.optimal(exact, self.moments.maps, pilot)
                 pilot = self.fit(self.moments, pilot)
-        if exogenous and (options.rounds > 1 or options.method != "cgmm"):
+        if exogenous and self.weighs:
             pilot = self.reweighted(pilot, exact)
         alpha = options.alpha.value if isinstance(options.alpha, Relative) else options.alpha
         stages: list[Stage] = []
@@ -273,6 +285,10 @@ class _Builder:
 
 def settled(problem: Problem, options: Options, whole: bool = False) -> Problem:
     """The problem with its final moments; with the `whole` continuum if other α will be tried."""
+    if problem.restricted is not None and options.restrictions is not None:
+        problem = replace(
+            problem.restricted(options.restrictions), notes=problem.notes, restricted=None
+        )
     if not problem.provisional:
         return problem
     with np.errstate(all="ignore"):

@@ -38,6 +38,8 @@ class Problem:
     simulate: Simulation | None = None
     #: The same problem on twice as many quadrature nodes.
     refine: Callable[[], "Problem"] | None = None
+    #: The problem under restrictions (R, q), if its moments are linearised at the estimate.
+    restricted: Callable[[tuple[Array, Array]], "Problem"] | None = None
     #: Labelled lines for the summary, and remarks on the data.
     lines: Sequence[tuple[str, str]] = ()
     notes: Sequence[Note] = ()

@@ -85,6 +85,7 @@ class CAMLE(BaseModel, LikelihoodModel):
         fixed: Any = None,
         optim_args: dict[str, Any] | None = None,
         disp: bool = False,
+        use_t: bool | None = None,
         **unknown: Any,
     ) -> Any:
         """Solve the estimating equations, starting from Gaussian quasi-ML.
@@ -100,7 +101,7 @@ class CAMLE(BaseModel, LikelihoodModel):
         cov_type : {"sandwich", "HC0", "HAC", "cluster"}, default "sandwich"
             The covariance of the estimates. "matrix" is the sandwich too, since there are
             as many equations as parameters.
-        cov_kwds, fixed, optim_args, disp
+        cov_kwds, fixed, optim_args, disp, use_t
             As for `CGMM.fit`.
 
         Returns
@@ -109,9 +110,9 @@ class CAMLE(BaseModel, LikelihoodModel):
             In statsmodels' wrapper.
         """
         names = "start_params", "order", "cov_type", "cov_kwds", "fixed", "optim_args", "disp"
-        checks.refuse_keywords("fit", unknown, names)
+        checks.refuse_keywords("fit", unknown, (*names, "use_t"))
         given = start_params, order, cov_type, cov_kwds, fixed, optim_args, disp
-        arguments = dict(zip(names, given))
+        arguments = dict(zip(names, given), use_t=use_t)
         return self._results(arguments, self._options(arguments))
 
     def _options(self, arguments: Mapping[str, Any]) -> Options:

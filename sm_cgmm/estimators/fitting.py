@@ -10,6 +10,7 @@ from sm_cgmm.diagnostics.diagnosis import Diagnosis, diagnose
 from sm_cgmm.estimation.augmenting import settled
 from sm_cgmm.estimation.estimate import Estimate
 from sm_cgmm.estimation.estimators import estimate
+from sm_cgmm.estimation.few_clusters import weighable
 from sm_cgmm.estimation.options import Options
 from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.inference.covariance import Linearization
@@ -27,6 +28,7 @@ class Fit(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, options: Options, found: Estimate | None = None) -> "Fit":
+        problem, options = weighable(problem, options)
         problem = settled(problem, options)
         return cls(problem, options, infer(problem, options, found or estimate(problem, options)))
 
@@ -48,6 +50,7 @@ class Fit(NamedTuple):
 
 def repeated(problem: Problem, options: Options, record: Record) -> Fit:
     """The working state of loaded results, with the choices that their fit made."""
+    problem, options = weighable(problem, options)
     chosen = options.under(record.settings)
     penalty = record.settings.variance_penalty
     problem = replace(problem, settings=replace(problem.settings, variance_penalty=penalty))

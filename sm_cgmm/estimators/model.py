@@ -26,6 +26,7 @@ from sm_cgmm.inputs import prediction
 from sm_cgmm.inputs.arguments.fit import FIT_DEFAULTS, plain_arguments, read_options
 from sm_cgmm.inputs.columns import Block, as_frame
 from sm_cgmm.inputs.formulas.reading import read_formula, subset_mask
+from sm_cgmm.inputs.new_effects import predicted_mean
 from sm_cgmm.inputs.problems.building import build_problem, refuse_repeated
 from sm_cgmm.inputs.rows.structure import ROW_ARGUMENTS
 from sm_cgmm.inputs.sample import Sample
@@ -92,6 +93,7 @@ class BaseModel(Model):
             "exog_names": spec.data.exog and spec.data.exog.names,
             "labelled": spec.data.labelled,
             "nobs": self._moments.nobs,
+            "effects": {effect.name: effect.levels for effect in spec.data.effects},
         }
         if sample is None:
             blank = pd.Series([0.0]) if self._labels["labelled"] else np.zeros(1)
@@ -141,6 +143,10 @@ class BaseModel(Model):
         if self._problem.predictor is None:
             raise NotImplementedError
         return self._problem.predictor
+
+    @property
+    def _effect_levels(self) -> dict[str, pd.Index]:
+        return self._labels.get("effects", {})
 
     @property
     def param_names(self) -> list[str]:
@@ -231,7 +237,8 @@ class BaseModel(Model):
         """
         params = self._params(params)
         if exog is not None:
-            return prediction.predict(self._spec, self._labels, params, exog, False)
+            index = prediction.predict(self._spec, self._labels, params, exog, False)
+            return predicted_mean(self._spec.link, index, None, self._effect_levels, [])
         try:
             return drop_single_column(self._predictor.fitted(params))
         except NotImplementedError:

@@ -61,6 +61,9 @@ MODEL_PARAMETERS = """
         By default the classical moments are kept and the continuum adds to them. False is
         the estimator of the papers, on the continuum alone. A `measure`, or a `basis` other
         than "exp", implies False.
+    link : str or statsmodels link, optional
+        The mean is the inverse link of ``exog @ params``: "log", "logit", "probit", "cloglog",
+        "loglog" or "cauchy", or a link from `statsmodels.genmod.families.links`.
     absorb : str, list or array_like, optional
         Fixed effects: labels with a column for each effect or, with a formula, names such
         as ``"state + year"``, ``["state", "year"]`` or ``"firm + state:year"``. Rows that
@@ -94,6 +97,7 @@ class MomentModel(BaseModel):
         basis: str | Basis | None = None,
         lags: int | None = None,
         augment: bool | None = None,
+        link: Any = None,
         absorb: Any = None,
         weights: Any = None,
         panel: Any = None,
@@ -103,7 +107,7 @@ class MomentModel(BaseModel):
         valid = ("endog", "exog", "instrument", *ARGUMENTS, *ROW_ARGUMENTS, "missing")
         checks.refuse_keywords(type(self).__name__, unknown, valid)
         arrays = {"endog": endog, "exog": exog, "instrument": instrument}
-        given = (family, residual, moments, parameters, bounds, measure, basis, lags, augment)
+        given = (family, residual, moments, parameters, bounds, measure, basis, lags, augment, link)
         sample = sample_from_arrays(arrays, missing, absorb=absorb, weights=weights, panel=panel)
         self._attach(specify(sample, None, **dict(zip(ARGUMENTS, given))))
 
@@ -121,6 +125,7 @@ class MomentModel(BaseModel):
         fixed: Any = None,
         optim_args: dict[str, Any] | None = None,
         disp: bool = False,
+        use_t: bool | None = None,
         **kwargs: Any,
     ) -> Any:
         """Estimate the parameters. The defaults suit most models.
@@ -146,17 +151,20 @@ class MomentModel(BaseModel):
             The covariance of the estimates and of the tests. "matrix" is (G'WG)⁻¹/n, which
             trusts the model. "robust" holds when the model is wrong, and corrects for leverage.
             "auto" takes the first where the data agree with it, and always with
-            ``augment=False``. "HC0" (or "sandwich") to "HC3", "HAC" and "cluster" are as in
-            statsmodels.
+            ``augment=False``. "HC0" (or "sandwich") to "HC3", "HAC", "cluster", "hac-panel" and
+            "hac-groupsum" are as in statsmodels.
         cov_kwds : dict, optional
-            For that covariance: ``maxlags``, ``kernel``, ``groups``, ``centered``,
-            ``use_correction``.
+            For that covariance: ``maxlags``, ``kernel``, ``groups``, ``time``, ``centered``,
+            ``use_correction``. ``groups`` is a column name or labels; two cluster two ways.
         fixed : dict, optional
             ``{name: value}`` of parameters to hold.
         optim_args : dict, optional
             ``maxiter`` (200) and ``tol`` (1e-11) of each search.
         disp : bool, default False
             Whether to print the progress of the search.
+        use_t : bool, default False
+            Whether to use Student's t, with one degree of freedom less than there are clusters,
+            or else with the residual degrees of freedom.
         **kwargs
             For `CEL` and `CET` only, ``solver``: "gauss-newton" (default) or "taylor".
 
@@ -166,7 +174,7 @@ class MomentModel(BaseModel):
             `CGMMResults`, `CCUEResults` or `CELResults`, in statsmodels' wrapper.
         """
         given = (start_params, maxiter, alpha, regularization, weights_method, wargs)
-        rest = (cov_type, cov_kwds, fixed, optim_args, disp)
+        rest = (cov_type, cov_kwds, fixed, optim_args, disp, use_t)
         arguments = self._arguments("fit", {**dict(zip(FIT_DEFAULTS, given + rest)), **kwargs})
         options = self._options(arguments)
         if not isinstance(alpha, str) or alpha.lower() not in ALPHA_RULES:

@@ -27,7 +27,7 @@ class Comparison(NamedTuple):
 def classical_name(regression: Regression | None) -> str:
     if regression is None:
         return "quasi-ML"
-    if regression.equations.linear:
+    if regression.equations.linear and regression.means.link is None:
         plain = "OLS" if regression.rows.weights is None else "WLS"
         return plain if regression.conditions_on_exog else "2SLS"
     return "quasi-ML" if regression.conditions_on_exog else "nonlinear 2SLS"

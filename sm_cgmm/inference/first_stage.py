@@ -34,7 +34,7 @@ class Design(NamedTuple):
         assert exog is not None
         own = [j for j in regression.equations.columns_of(equation) if j not in role.endogenous]
         controls = mapped_basis(rows, exog[:, own])
-        whole = mapped_basis(rows, regression.columns(role.instruments))
+        whole = regression.bases[equation]
         # The directions of the instruments that are orthogonal to every control.
         axes = np.linalg.svd(whole.T @ controls / len(whole))[0][:, controls.shape[1] :]
         names = [regression.exog_names[j] for j in role.endogenous]

@@ -40,6 +40,12 @@ def _details(dependence: Dependence | None, prefix: str) -> dict[str, Any]:
     return {prefix + name: value for name, value in details.items()}
 
 
+def _groups_label(dependence: Dependence | None) -> str | None:
+    if dependence is None:
+        return None
+    return dependence.label or (None if dependence.second is None else "two sets of labels")
+
+
 def _settings(
     problem: Problem, options: Options, linear: Linearization, reason: str | None
 ) -> Settings:
@@ -54,6 +60,7 @@ def _settings(
         **_details(estimate.operator if weights else None, ""),
         cov_type="matrix" if dependence is None else dependence.name or _COV_TYPES[dependence.kind],
         cov_reason=reason,
+        cov_groups=_groups_label(dependence),
         **_details(dependence, "cov_"),
         block_length=block_length(estimate.moments.nobs, linear.row_dependence.maxlag),
         order=options.order if options.method == "root" else None,

@@ -14,6 +14,7 @@ from sm_cgmm.core.search.space import Space
 from sm_cgmm.estimation.estimate import Estimate, weighting_root
 from sm_cgmm.inference.projection import project
 from sm_cgmm.moments.equations.augmented import AugmentedMoments
+from sm_cgmm.tuning.variance_model import REWEIGHTING_ROUNDS
 
 # A criterion below this is zero to rounding, so the moments hold exactly in the sample.
 _EXACT = 1e-9
@@ -129,12 +130,27 @@ def _whole(estimate: Estimate, jacobian: Array) -> Array:
     return rows + _whole(before, first) @ carried.T
 
 
+def _through_variances(estimate: Estimate, rows: Array, scores: Array) -> Array:
+    """Add what each row does to the fitted variances, and what the estimate before them did."""
+    moments = estimate.moments
+    assert isinstance(moments, AugmentedMoments)
+    parts = moments.products.pulls(-scores.T) * moments.residuals(estimate.params)[:, :, None]
+    regressors = moments.equations.regressors(estimate.space, estimate.point)
+    working, carried = moments.equations.working(estimate.params), np.zeros((len(scores),) * 2)
+    for equation, fitted in enumerate(moments.reweighting):
+        if fitted is not None:
+            sensitivities = fitted.sensitivities(parts[:, equation])
+            rows = rows + sensitivities * fitted.surprises[:, None]
+            factors = fitted.responses / moments.maps[equation].scale
+            factors = factors if working is None else factors / np.sqrt(working)
+            carried -= (sensitivities.T * factors) @ regressors[:, equation] / len(rows)
+    rounds = range(REWEIGHTING_ROUNDS + 1)
+    return rows @ sum(np.linalg.matrix_power(carried.T, power) for power in rounds)
+
+
 def whole_influence(estimate: Estimate, jacobian: Array, scores: Array) -> Array:
     """Rows whose mean is the error of the estimate, in its coordinates, to first order."""
     rows, moments = _whole(estimate, jacobian), estimate.moments
     if isinstance(moments, AugmentedMoments) and any(moments.reweighting):
-        parts = moments.products.pulls(-scores.T) * moments.residuals(estimate.params)[:, :, None]
-        for equation, through_weights in enumerate(moments.reweighting):
-            if through_weights is not None:
-                rows += through_weights(parts[:, equation])
+        rows = _through_variances(estimate, rows, scores)
     return rows - rows.mean(axis=0)

@@ -49,6 +49,7 @@ class Sample:
     panel: Panel | None = None
     zero_weights: int = 0
     singletons: int = 0
+    separated: int = 0
 
     def __post_init__(self) -> None:
         for block in (self.endog, self.exog, self.instrument):

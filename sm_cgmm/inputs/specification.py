@@ -9,8 +9,10 @@ import numpy as np
 from sm_cgmm.core import checks
 from sm_cgmm.core.continuum.bases import Basis, Exponential, as_basis
 from sm_cgmm.core.continuum.measures import Measure
+from sm_cgmm.core.links import link_name
 from sm_cgmm.families.base import Family
 from sm_cgmm.inputs.formulas.formula import Formula
+from sm_cgmm.inputs.rows.separation import without_empty_levels
 from sm_cgmm.inputs.sample import Sample
 
 ARGUMENTS = (
@@ -23,6 +25,7 @@ ARGUMENTS = (
     "basis",
     "lags",
     "augment",
+    "link",
 )
 
 
@@ -41,6 +44,7 @@ class Specification:
     basis: Basis | None = None
     lags: int | None = None
     augment: bool | None = None
+    link: str | None = None
 
     @property
     def augmented(self) -> bool:
@@ -101,6 +105,10 @@ def specify(sample: Sample, formula: Formula | None, **given: Any) -> Specificat
         raise TypeError(f"augment must be True or False; got {given['augment']!r}.")
     if given.get("augment") is not None:
         given["augment"] = bool(given["augment"])
+    if given.get("link") is not None:
+        given["link"] = link_name(given["link"])
+    if given.get("link") == "log" and sample.effects:
+        sample = without_empty_levels(sample)
     spec = Specification(sample, formula, **given)
     if spec.augment and spec.own_continuum:
         raise ValueError(

@@ -11,6 +11,7 @@ from sm_cgmm.diagnostics.diagnosis import Diagnosis
 from sm_cgmm.estimation.options import Options
 from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.inference.covariance import Linearization
+from sm_cgmm.inference.goodness import regression_facts
 from sm_cgmm.inference.inference import Inference
 from sm_cgmm.inference.overidentification import HypothesisTest
 from sm_cgmm.tuning.settings import Settings
@@ -41,6 +42,13 @@ class Record:
     undamped: int = 0
     #: Statistics by name for each endogenous regressor.
     first_stage: dict[str, dict[str, float]] = field(default_factory=dict)
+    #: The degrees of freedom of a t statistic with clusters, and those that the effects take.
+    df_inference: int | None = None
+    absorbed: int = 0
+    #: The values of each absorbed effect, shape (levels, equations).
+    effects: list[Array] = field(default_factory=list)
+    #: Each kind of R², by the name of its attribute.
+    goodness: dict[str, float] = field(default_factory=dict)
 
     @property
     def bse(self) -> Array:
@@ -94,5 +102,6 @@ def make_record(
         first_stage=inference.first_stage,
         llf=float(-nobs * np.log(nobs) - estimate.value / 2) if profiled else None,
         probabilities=estimate.probabilities,
+        **regression_facts(problem, inference.linear),
         **_spectrum(inference.linear, options.method),
     )

@@ -1,6 +1,7 @@
 """The summary of one fit."""
 
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from sm_cgmm.reporting.tables import Report, Table
 from sm_cgmm.tuning.alpha import NO_CONTINUUM
 from sm_cgmm.tuning.settings import Settings
 
+_R2 = (("rsquared", "R-squared:"), ("rsquared_within", "Within R-squared:"))
 _TEST_LABELS = {
     "weighted-chi2": "Weighted chi-square",
     "carrasco-florens": "Carrasco-Florens",
@@ -57,14 +59,18 @@ class Summary2(Report, summary2.Summary):
         return grids
 
 
-def coefficient_columns(params: Array, bse: Array, alpha: float) -> Array:
-    """Estimates, standard errors, z, p-values and the ends of the intervals."""
+def coefficient_columns(params: Array, bse: Array, alpha: float, df: float | None = None) -> Array:
+    """Estimates, standard errors, z or (given `df`) t, p-values and the ends of the intervals."""
     with np.errstate(divide="ignore", invalid="ignore"):
         z = params / bse
-    reach = special.ndtri(1 - checks.significance_level(alpha) / 2) * bse
-    return np.column_stack(
-        [params, bse, z, 2 * special.ndtr(-np.abs(z)), params - reach, params + reach]
-    )
+    level = 1 - checks.significance_level(alpha) / 2
+    reach = bse * (special.ndtri(level) if df is None else special.stdtrit(df, level))
+    tail = special.ndtr(-np.abs(z)) if df is None else special.stdtr(df, -np.abs(z))
+    return np.column_stack([params, bse, z, 2 * tail, params - reach, params + reach])
+
+
+def statistic_headers(df: float | None) -> list[str]:
+    return ["z", "P>|z|"] if df is None else ["t", "P>|t|"]
 
 
 def interval_headers(alpha: float) -> list[str]:
@@ -85,13 +91,16 @@ def _facts(record: Record, response: str) -> Table:
         right.append(("Regularisation alpha:", f"{record.settings.alpha:.4g}"))
     if record.effective_moments is not None:
         right.append(("Effective moments:", f"{record.effective_moments:.2f}"))
-    right += [("", "")] * (len(left) - len(right))
-    return Table([[*a, *b] for a, b in zip(left, right)], "lrlr")
+    if not record.first_stage:
+        right += [
+            (label, f"{record.goodness[key]:.3f}") for key, label in _R2 if key in record.goodness
+        ]
+    return Table([[*a, *b] for a, b in zip_longest(left, right, fillvalue=("", ""))], "lrlr")
 
 
-def _coefficients(record: Record, names: Sequence[str], alpha: float) -> Table:
-    rows = [["", "coef", "std err", "z", "P>|z|", *interval_headers(alpha)]]
-    columns = coefficient_columns(record.params, record.bse, alpha)
+def _coefficients(record: Record, names: Sequence[str], alpha: float, df: float | None) -> Table:
+    rows = [["", "coef", "std err", *statistic_headers(df), *interval_headers(alpha)]]
+    columns = coefficient_columns(record.params, record.bse, alpha, df)
     for name, fixed, (coef, bse, z, pvalue, low, high) in zip(names, record.fixed, columns):
         if fixed:
             rows.append([f"{name} (fixed)", number(coef), *[""] * 5])
@@ -142,6 +151,8 @@ def _setting_lines(chosen: Settings) -> list[tuple[str, str]]:
     covariance = _dependence(
         chosen.cov_type, chosen.cov_kernel, chosen.cov_maxlag, chosen.cov_clusters
     )
+    if chosen.cov_groups is not None:
+        covariance += f" by {chosen.cov_groups}"
     if chosen.cov_reason is not None:
         covariance += f", because {chosen.cov_reason}"
     return [*lines, ("Covariance Type", covariance)]
@@ -153,7 +164,12 @@ def numbered(notes: Sequence[str]) -> list[str]:
 
 
 def summarize(
-    record: Record, response: str, names: Sequence[str], title: str | None, alpha: float
+    record: Record,
+    response: str,
+    names: Sequence[str],
+    title: str | None,
+    alpha: float,
+    df: float | None = None,
 ) -> Summary:
     """The tables of `summary()`."""
     if len(names) != len(record.params):
@@ -170,7 +186,7 @@ def summarize(
     lines += [["Overidentification:", str(reason)] for reason in reasons]
     tables = [
         _facts(record, response),
-        _coefficients(record, [str(name) for name in names], alpha),
+        _coefficients(record, [str(name) for name in names], alpha, df),
         *_tests(record),
         Table(lines, "ll"),
     ]

@@ -36,7 +36,9 @@ class Settings:
     cov_reason : str
         Why ``cov_type="auto"`` took it.
     cov_kernel, cov_maxlag, cov_clusters
-        The same for that covariance.
+        The same for that covariance. With two ways, `cov_clusters` is the smaller number.
+    cov_groups : str
+        The columns that it clusters by.
     block_length : int
         The default length of the blocks of the block bootstrap.
     order : int
@@ -74,6 +76,7 @@ class Settings:
     cov_kernel: str | None = None
     cov_maxlag: int | None = None
     cov_clusters: int | None = None
+    cov_groups: str | None = None
     block_length: int | None = None
     order: int | None = None
     lags: int | None = None

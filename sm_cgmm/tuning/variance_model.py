@@ -23,6 +23,8 @@ _FLOOR = 0.03
 # A row counts as at most this many times its expected size, times the power.
 _OUTLIER = 6.0
 _STEPS = 4
+#: The second round starts from residuals that are accurate where the variance is small.
+REWEIGHTING_ROUNDS = 2
 #: The penalty is chosen on so many rows.
 TUNING_ROWS = 20_000
 # A term that is shrunk below this share is not computed for a large sample.
@@ -88,13 +90,14 @@ class Variances(NamedTuple):
     surprises: Array
     #: The derivative of the log of each weight in the fitted logarithm.
     slopes: Array
+    #: The derivative of each surprise in its error.
+    responses: Array
 
-    def __call__(self, influence: Array) -> Array:
-        """What each row adds to its influence on the estimate by moving the others' weights."""
+    def sensitivities(self, influence: Array) -> Array:
+        """How each row's surprise moves the estimate, through the weights of the others."""
         ridge, moved = self.ridge, influence * self.slopes[:, None]
         spread = ridge.smooth(moved / ridge.weights[:, None]) * ridge.weights[:, None]
-        spread = spread - ridge.leverage()[:, None] * moved
-        return spread * self.surprises[:, None]
+        return spread - ridge.leverage()[:, None] * moved
 
 
 class VarianceModel:
@@ -175,7 +178,13 @@ class VarianceModel:
         start, steps = (self._logs, _STEPS)
         if start is None:
             start, steps = np.zeros(len(errors)), 2 * _STEPS
-        self._logs, apart, surprises = self._ridge.fit(self._sizes(errors), start, steps)
+        sizes = self._sizes(errors)
+        self._logs, apart, surprises = self._ridge.fit(sizes, start, steps)
+        ratios = sizes * np.exp(-self._logs)
+        responses = np.nan_to_num(self._power * ratios / errors) * (
+            ratios < 1 + _OUTLIER * self._power
+        )
         fitted = np.exp(2 / self._power * apart)
         values = fitted + _FLOOR * np.median(fitted)
-        return Variances(values, self._ridge, surprises, -2 / self._power * fitted / values)
+        slopes = -2 / self._power * fitted / values
+        return Variances(values, self._ridge, surprises, slopes, responses)

@@ -92,8 +92,6 @@ def test_inherited_traps_refuse(frame):
         results.compare_j(results)
     with pytest.raises(NotImplementedError, match="continuum"):
         results.model.calc_weightmatrix(np.ones((3, 2)))
-    with pytest.raises(ValueError, match="use_t"):
-        results.use_t = True
     assert not hasattr(results, "aic")
 
 

@@ -77,6 +77,8 @@ class Dependence:
     units: Array | None = None
     #: The `cov_type` that asked for it, if that is not the name of its kind.
     name: str | None = None
+    #: The columns that the clusters came from.
+    label: str | None = None
     #: Whether the covariance also allows for the Jacobian, the operator and the first step.
     corrected: bool = False
     #: Each residual is divided by this power of one minus its leverage.

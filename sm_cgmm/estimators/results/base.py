@@ -24,6 +24,7 @@ from sm_cgmm.inference.resampling.bootstrap import bootstrap, overid_pvalue
 from sm_cgmm.inference.resampling.parallel import Run
 from sm_cgmm.inference.resampling.resampler import Resampler
 from sm_cgmm.inputs import prediction
+from sm_cgmm.inputs.new_effects import predicted_mean
 from sm_cgmm.reporting import summary
 from sm_cgmm.reporting.record import Record
 from sm_cgmm.storage.files import write_pickle
@@ -54,12 +55,13 @@ class BaseResults(WaldResults):
         self.notes = list(record.notes)
         self.fixed_params = [n for n, held in zip(model.param_names, record.fixed) if held]
         free = len(record.params) - len(self.fixed_params)
-        self.df_model, self.df_resid = free - model.k_constant, record.nobs - free
+        self.df_model = free - model.k_constant
+        self.df_resid = record.nobs - free - record.absorbed
         clusters = (
             self.settings.clusters if self.cov_type == "matrix" else self.settings.cov_clusters
         )
-        if clusters is not None:
-            self.df_resid_inference = clusters - 1
+        if record.df_inference is not None or clusters is not None:
+            self.df_resid_inference = record.df_inference or (clusters or 0) - 1
         self.mle_retvals = {"converged": record.converged, "iterations": record.iterations}
 
     @cached_property
@@ -100,16 +102,15 @@ class BaseResults(WaldResults):
 
     @property
     def use_t(self) -> bool:
-        """Always False: the theory is asymptotic, so the statistics are z statistics."""
-        return False
+        """Whether p-values and intervals use Student's t. It may be set."""
+        return bool(self._arguments.get("use_t"))
 
     @use_t.setter
     def use_t(self, value: bool) -> None:
-        if value:
-            raise ValueError(
-                "use_t cannot be changed: these estimators have asymptotic normal laws. "
-                "For one test call t_test(..., use_t=True)."
-            )
+        # statsmodels' constructor sets it before there is a fit.
+        if hasattr(self, "_arguments"):
+            self._arguments = {**self._arguments, "use_t": bool(value)}
+            getattr(self, "_cache", {}).pop("pvalues", None)
 
     @property
     def llf(self) -> float:
@@ -166,11 +167,15 @@ class BaseResults(WaldResults):
         -------
         Series, DataFrame or ndarray
             NaN in the rows with a missing value. With a `family` it is the location x'β.
+            Absorbed effects are added by their columns, and the mean follows the link.
         """
         if exog is None:
             return self._by_row(self.model.predict(self.params))
         model = self.model
-        return prediction.predict(model._spec, model._labels, self.params, exog, transform)
+        index = prediction.predict(model._spec, model._labels, self.params, exog, transform)
+        return predicted_mean(
+            model._spec.link, index, exog, model._effect_levels, self._record.effects
+        )
 
     def overid_test(self, method: str = "carrasco-florens") -> HypothesisTest:
         """Test that all the moment conditions hold.
@@ -285,7 +290,8 @@ class BaseResults(WaldResults):
             It has `as_text`, `as_latex`, `as_html` and `as_csv`.
         """
         names = self.model.param_names if xname is None else list(xname)
-        return summary.summarize(self._record, yname or self.model.endog_names, names, title, alpha)
+        response = yname or self.model.endog_names
+        return summary.summarize(self._record, response, names, title, alpha, self._t_freedom)
 
     def summary2(
         self,
@@ -297,8 +303,9 @@ class BaseResults(WaldResults):
     ) -> Any:
         """`summary` with DataFrames as its `tables`; `float_format` is such as "%.4f"."""
         report = self.summary(yname, xname, title, alpha)
-        columns = ["Coef.", "Std.Err.", "z", "P>|z|", *summary.interval_headers(alpha)]
-        values = summary.coefficient_columns(self.params, self.bse, alpha)
+        columns = ["Coef.", "Std.Err.", *summary.statistic_headers(self._t_freedom)]
+        columns += summary.interval_headers(alpha)
+        values = summary.coefficient_columns(self.params, self.bse, alpha, self._t_freedom)
         frame = pd.DataFrame(values, self.model.param_names if xname is None else xname, columns)
         return summary.Summary2(report, frame, float_format)
 
@@ -310,7 +317,9 @@ class BaseResults(WaldResults):
         """
         arguments = dict(self._arguments)
         for name in ("wargs", "cov_kwds"):
-            arguments[name] = {k: v for k, v in arguments[name].items() if k != "groups"}
+            arguments[name] = {
+                k: v for k, v in arguments[name].items() if k not in ("groups", "time")
+            }
         model, record = (self.model._without_data(), replace(self._record, probabilities=None))
         model.k_constant = self.model.k_constant
         self.__dict__.clear()

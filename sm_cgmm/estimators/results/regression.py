@@ -1,6 +1,7 @@
 """What results offer for a regression: the classical estimate and the first stage."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,10 @@ from sm_cgmm.estimation.augmenting import settled
 from sm_cgmm.estimation.estimate import Estimate
 from sm_cgmm.estimation.paths import classical_block
 from sm_cgmm.estimators.results.base import BaseResults, NotApplicable
+from sm_cgmm.estimators.results.margins import MarginalEffects, marginal_effects
 from sm_cgmm.inference.classical import compared
 from sm_cgmm.inference.first_stage import has_first_stage
+from sm_cgmm.inference.goodness import goodness_of_fit
 from sm_cgmm.inputs.problems.building import build_problem
 from sm_cgmm.reporting.first_stage import FirstStage
 
@@ -88,3 +91,96 @@ class RegressionResults(BaseResults):
             "This fit has no first stage: it needs a linear or link model with an endogenous "
             "regressor, such as 'y ~ w + [x ~ z]'."
         )
+
+    def _goodness(self, name: str) -> float:
+        measures = self._record.goodness
+        if not measures and self.model._spec.sample is not None:
+            # Results that 0.1 saved do not hold them.
+            regression = self.model._problem.regression
+            measures = (
+                {}
+                if regression is None
+                else goodness_of_fit(regression, self.params, self._record.effects)
+            )
+        if name not in measures:
+            needs = "absorbed effects and no link" if "within" in name else "a response on its left"
+            raise NotApplicable(f"{name} needs a regression of one equation, with {needs}.")
+        return measures[name]
+
+    @property
+    def rsquared(self) -> float:
+        """One less the weighted sum of squared residuals over the total, effects included.
+
+        As in statsmodels the total is uncentred if there is no constant. Only least squares
+        maximises it, so it is a little lower here, and with instruments it can be negative.
+        """
+        return self._goodness("rsquared")
+
+    @property
+    def rsquared_adj(self) -> float:
+        """`rsquared`, adjusted for the coefficients and the absorbed effects."""
+        return self._goodness("rsquared_adj")
+
+    @property
+    def rsquared_within(self) -> float:
+        """The R² once the absorbed effects are taken out of the response."""
+        return self._goodness("rsquared_within")
+
+    @property
+    def fixed_effects(self) -> dict[str, Any]:
+        """The estimates of each absorbed effect, as a Series by level (a DataFrame in a system).
+
+        The first effect carries the intercept, and each other is zero at its first level.
+        """
+        levels, responses = self.model._effect_levels, self.model._labels["endog_names"]
+        if not levels:
+            raise NotApplicable("This fit has no fixed effects. Absorb some with absorb=.")
+        return {
+            name: pd.Series(values[:, 0], index, name=name, copy=True)
+            if values.shape[1] == 1
+            else pd.DataFrame(values, index, responses, copy=True)
+            for (name, index), values in zip(levels.items(), self._record.effects)
+        }
+
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: Any = None,
+        dummy: bool = False,
+        count: bool = False,
+    ) -> MarginalEffects:
+        """The marginal effects of the regressors on the mean, as in statsmodels.
+
+        Each column is varied alone, so a square or an interaction counts as its own regressor.
+        Averages use the sampling weights.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero", "all"}, default "overall"
+            The average effect, the effect at that value of the regressors, or each row's.
+        method : {"dydx", "eyex", "dyex", "eydx"}, default "dydx"
+            The derivative, the elasticity, or either semi-elasticity.
+        atexog : dict, optional
+            ``{name or column number: value}`` of regressors to hold.
+        dummy : bool, default False
+            Whether the effect of a 0-1 regressor is the change from 0 to 1.
+        count : bool, default False
+            Whether that of a count is half the change from one less to one more.
+
+        Returns
+        -------
+        MarginalEffects
+
+        Raises
+        ------
+        ValueError
+            If the model is not one linear or link equation.
+        """
+        regression = self.model._problem.regression
+        if regression is None or len(regression.roles) > 1 or not regression.equations.has_index:
+            raise ValueError(
+                "get_margeff needs one equation whose mean is x'b, or its inverse link. For "
+                "other models pass the effect to delta_method."
+            )
+        return marginal_effects(self, regression.means, at, method, atexog, dummy, count)

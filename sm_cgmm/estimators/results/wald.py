@@ -20,6 +20,10 @@ class WaldResults(LikelihoodModelResults):
 
     model: BaseModel
 
+    @property
+    def _t_freedom(self) -> float | None:
+        return getattr(self, "df_resid_inference", self.df_resid) if self.use_t else None
+
     def cov_params(
         self,
         r_matrix: Any = None,
@@ -65,7 +69,7 @@ class WaldResults(LikelihoodModelResults):
         return np.where(touched, np.nan, left @ np.nan_to_num(matrix) @ right.T)
 
     def conf_int(self, alpha: float = 0.05) -> Any:
-        """Normal confidence intervals.
+        """Confidence intervals, from the normal distribution or, with `use_t`, Student's t.
 
         Parameters
         ----------
@@ -77,7 +81,7 @@ class WaldResults(LikelihoodModelResults):
         ndarray or DataFrame
             The lower and upper ends, a row for each parameter.
         """
-        return summary.coefficient_columns(self.params, self.bse, alpha)[:, -2:]
+        return summary.coefficient_columns(self.params, self.bse, alpha, self._t_freedom)[:, -2:]
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test linear restrictions one by one, as in statsmodels: ``t_test("x = 1")``."""
@@ -135,10 +139,12 @@ class WaldResults(LikelihoodModelResults):
             table[name] = [np.nan, np.nan, len(matrix)]
             if not np.isnan(self.cov_params(matrix)).any():
                 test = self.wald_test(restriction)
-                table[name] = [float(test.statistic), float(test.pvalue), int(test.df_denom)]
+                table[name] = [float(test.statistic), float(test.pvalue), len(matrix)]
         columns = ["statistic", "pvalue", "df_constraint"]
         frame = pd.DataFrame.from_dict(table, orient="index", columns=columns)
-        return WaldTestResults(None, "chi2", None, table=frame)
+        if self.use_t:
+            frame["df_denom"] = self._t_freedom
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=frame)
 
     def t_test_pairwise(
         self,

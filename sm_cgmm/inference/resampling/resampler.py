@@ -25,8 +25,18 @@ _DRAW_TOL = 1e-3
 METHODS = ("auto", "parametric", "pairs", "wild", "cluster", "block")
 
 
+def _resampled_units(dependence: Dependence) -> Dependence:
+    """A panel is resampled by unit or, if its units are correlated, by stretches of dates."""
+    if dependence.times is None:
+        return dependence
+    groups = dependence.units
+    if groups is None:
+        groups = dependence.times // ((dependence.maxlag or 0) + 1)
+    return Dependence("cluster", groups=np.unique(groups, return_inverse=True)[1], correction=True)
+
+
 def _automatic(problem: Problem, options: Options, linear: Linearization) -> str:
-    simulates, dependence = problem.simulate is not None, linear.row_dependence
+    simulates, dependence = problem.simulate is not None, _resampled_units(linear.row_dependence)
     distrusted = options.covariance is not None and linear.dependence is not None
     if dependence.kind == "cluster":
         return "cluster"
@@ -36,6 +46,22 @@ def _automatic(problem: Problem, options: Options, linear: Linearization) -> str
     if simulates and (not distrusted or options.method == "root"):
         return "parametric"
     return "wild" if isinstance(problem.moments, ConditionalMoments) else "pairs"
+
+
+def _for_draws(linear: Linearization) -> tuple[Dependence | None, Array]:
+    """The covariance of a draw, and the ratios that give its errors the corrections of the fit.
+
+    Those corrections are slow to compute and vary little from draw to draw.
+    """
+    full, moments = linear.dependence, linear.estimate.moments
+    if full is None or not (full.needs_rows or full.span or absorbed_count(moments, full)):
+        return full, np.ones(len(linear.params))
+    plain = replace(_resampled_units(full), corrected=False, leverage=0.0, second=None)
+    other = linear.under(plain)
+    in_draws = plain.small_sample_factor(moments.nobs, len(linear.estimate.point))
+    with np.errstate(all="ignore"):
+        squares = linear.variances() / other.variances() * other.small_sample_factor / in_draws
+        return plain, np.nan_to_num(np.sqrt(squares))
 
 
 @dataclass(frozen=True)
@@ -61,7 +87,7 @@ class Resampler:
         block_length: int | None = None,
     ) -> "Resampler":
         linear, settings = inference.linear, inference.settings
-        estimate, dependence = linear.estimate, linear.row_dependence
+        estimate, dependence = linear.estimate, _resampled_units(linear.row_dependence)
         nobs = estimate.moments.nobs
         method = checks.choose("method", method, METHODS)
         method = _automatic(problem, options, linear) if method == "auto" else method
@@ -76,16 +102,7 @@ class Resampler:
             raise ValueError(
                 f"block_length={block_length} must be at most half of the {nobs} rows."
             )
-        # The corrections are slow and vary little, so the draws borrow those of the fit.
-        plain, ratios = linear.dependence, np.ones(len(linear.params))
-        if plain is not None and (plain.needs_rows or absorbed_count(estimate.moments, plain)):
-            plain = replace(plain, corrected=False, leverage=0.0)
-            with np.errstate(all="ignore"):
-                ratios = np.sqrt(linear.variances() / linear.under(plain).variances())
-                ratios *= np.sqrt(
-                    linear.under(plain).small_sample_factor
-                    / plain.small_sample_factor(nobs, len(estimate.point))
-                )
+        plain, ratios = _for_draws(linear)
         settled = replace(
             options,
             alpha=settings.portable_alpha,
@@ -96,9 +113,7 @@ class Resampler:
                 options.stopping, tol=max(options.stopping.tol, _DRAW_TOL), disp=False
             ),
         )
-        return cls(
-            method, problem, estimate, settled, dependence, block_length, np.nan_to_num(ratios)
-        )
+        return cls(method, problem, estimate, settled, dependence, block_length, ratios)
 
     @property
     def notes(self) -> list[Note]:
@@ -106,6 +121,12 @@ class Resampler:
         simulates_overlap = (
             self.method == "parametric" and self.estimate.moments.overlap is not None
         )
+        if self.dependence.second is not None:
+            text = (
+                "The bootstrap draws only the way of clustering with fewer groups, so its errors "
+                "may be too small. Its studentized intervals rest on the fit's two-way errors."
+            )
+            return [Note(text, EstimationWarning)]
         if respected is None or self.method in respected or simulates_overlap:
             return []
         text = (
@@ -180,10 +201,10 @@ class Resampler:
             rows = (firsts[:, None] + np.arange(length)).ravel()[:count] % count
 
         def regrouped(dependence: Dependence) -> Dependence:
-            if dependence.groups is None and dependence.times is None:
+            if dependence.groups is None:
                 return dependence
             own = dependence.on_rows(rows)
-            return own if labels is None or own.groups is None else replace(own, groups=labels)
+            return own if labels is None else replace(own, groups=labels)
 
         covariance = self.options.covariance and regrouped(self.options.covariance)
         options = replace(

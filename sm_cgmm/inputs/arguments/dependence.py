@@ -4,16 +4,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from sm_cgmm.core import checks
-from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.operators.dependence import KERNELS, Dependence
 from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.inputs import dates
-from sm_cgmm.inputs.columns import from_polars
-from sm_cgmm.inputs.sample import Sample, check_same_index
+from sm_cgmm.inputs.arguments.groups import clusters, panel_places
+from sm_cgmm.inputs.sample import Sample
 
 _COV_TYPES = {
     "auto": "",
@@ -21,6 +17,8 @@ _COV_TYPES = {
     **dict.fromkeys(("robust", "sandwich", "HC0", "HC1", "HC2", "HC3"), "cov"),
     "HAC": "hac",
     "cluster": "cluster",
+    "hac-panel": "hac-panel",
+    "hac-groupsum": "hac-groupsum",
 }
 _HETEROSKEDASTIC: dict[str, dict[str, Any]] = {
     "HC1": {"correction": True},
@@ -35,59 +33,41 @@ _KEYS = {
     "cov": ("centered",),
     "hac": ("maxlag", "maxlags", "kernel", "centered"),
     "cluster": ("groups", "centered"),
+    "hac-panel": ("maxlag", "maxlags", "kernel", "centered", "time", "groups"),
+    "hac-groupsum": ("maxlag", "maxlags", "kernel", "centered", "time"),
 }
-
-
-def group_codes(groups: Any, sample: Sample, positions: Array) -> Array:
-    """Cluster numbers for the rows at `positions` of the user's data."""
-    total = len(sample.index)
-    labelled = isinstance(groups, pd.Series | pd.DataFrame)
-    groups = from_polars(groups)
-    if np.ndim(groups) == 2 and np.shape(groups)[1] == 1:
-        groups = groups.iloc[:, 0] if labelled else np.asarray(groups)[:, 0]
-    if np.ndim(groups) != 1 or len(groups) not in (total, len(positions)):
-        raise ValueError(
-            f"groups must be one label for each of the {total} rows of the data, such as "
-            f"data['firm']; got shape {np.shape(groups)}."
-        )
-    if labelled and sample.labelled:
-        expected = sample.index if len(groups) == total else sample.index[positions]
-        check_same_index("groups", groups.index, expected, "data")
-    labels = pd.Series(groups)
-    codes = pd.factorize(labels.iloc[positions] if len(groups) == total else labels)[0]
-    if (codes < 0).any():
-        raise ValueError(
-            f"groups is missing in {int((codes < 0).sum())} of the rows that are fitted. "
-            "Fill in the labels or drop those rows from the data."
-        )
-    if codes.max() < 1:
-        raise ValueError("groups has a single label; clustering needs many groups.")
-    return codes
 
 
 def _dependence(
     kind: str, argument: str, keywords: dict[str, Any], problem: Problem, sample: Sample
 ) -> Dependence:
     moments = problem.moments
+    assert moments.positions is not None
     correctable = argument == "cov_kwds" and kind != ""
     checks.check_names(argument, keywords, _KEYS[kind] + ("use_correction",) * correctable)
     # With the long bandwidth of overlapping windows, an uncentred operator would grow with the
     # very failure that the tests look for.
     overlapping = kind == "hac" and moments.overlap is not None
     result = Dependence(
-        kind,
+        kind.partition("-")[0],
         centered=bool(keywords.get("centered", overlapping)),
         overlapping=overlapping,
-        correction=bool(keywords.get("use_correction", correctable and kind == "cluster")),
+        correction=bool(keywords.get("use_correction", correctable and kind not in ("cov", "hac"))),
     )
     if kind == "cluster":
         if "groups" not in keywords:
             raise ValueError(f"Clustering needs the labels: {argument}={{'groups': ...}}.")
-        assert moments.positions is not None
-        return replace(result, groups=group_codes(keywords["groups"], sample, moments.positions))
-    if kind != "hac":
+        return replace(result, **clusters(keywords["groups"], sample, moments.positions))
+    if result.kind != "hac":
         return result
-    dates.check_order(sample, "HAC")
+    if kind == "hac":
+        dates.check_order(sample, "HAC")
+    elif problem.time_series:
+        raise ValueError(
+            f"cov_type={kind!r} is for panels, and this model is of one series. Use 'HAC'."
+        )
+    else:
+        result = replace(result, **panel_places(kind, keywords, sample, moments.positions))
     lags = {keywords[key] for key in ("maxlag", "maxlags") if key in keywords} - {None, "auto"}
     if len(lags) > 1:
         raise ValueError(f"{argument} has both maxlag and maxlags. Give one of them.")
@@ -129,7 +109,17 @@ def operator_and_covariance(
             f"wargs={wargs!r} does not apply to the model's own operator. Choose "
             "weights_method='cov', 'hac' or 'cluster' as well."
         )
+    if kind == "hac" and sample.panel is not None:
+        raise ValueError(
+            "weights_method='hac' takes the rows as one series, but they are a panel. Use "
+            "weights_method='cluster' by unit, or the default with cov_type='hac-panel'."
+        )
     operator = _dependence(kind, "wargs", wargs, problem, sample)
+    if operator.second is not None:
+        raise ValueError(
+            "wargs can cluster one way only, since a two-way operator need not be invertible. "
+            "Give both ways in cov_kwds, with cov_type='cluster'."
+        )
     cov_type = checks.choose("cov_type", arguments["cov_type"], _COV_TYPES)
     keywords = checks.as_dict("cov_kwds", arguments["cov_kwds"])
     if (
@@ -166,6 +156,8 @@ def _covariance(
         kind = "hac"
     if not kind:
         return None
+    if kind == "hac" and sample.panel is not None:
+        kind = "hac-panel"
     if kind == operator.kind and not keywords.keys() - {"use_correction"}:
         keywords = {**wargs, **keywords}
     covariance = _dependence(kind, "cov_kwds", keywords, problem, sample)

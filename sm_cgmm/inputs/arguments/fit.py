@@ -12,10 +12,12 @@ from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.operators.regularization import Relative, Spectrum
 from sm_cgmm.core.search.parameters import as_params
 from sm_cgmm.core.search.solvers import Stopping
+from sm_cgmm.estimation.augmenting import BAR_HINT
 from sm_cgmm.estimation.estimate import Estimate
 from sm_cgmm.estimation.options import Options
 from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.inputs.arguments.dependence import operator_and_covariance
+from sm_cgmm.inputs.arguments.groups import row_keywords
 from sm_cgmm.inputs.arguments.restrictions import fixed_restrictions
 from sm_cgmm.inputs.sample import Sample
 from sm_cgmm.moments.base import Moments
@@ -34,6 +36,7 @@ FIT_DEFAULTS: dict[str, Any] = {
     "fixed": None,
     "optim_args": None,
     "disp": False,
+    "use_t": None,
 }
 ALPHA_RULES = ("bootstrap", "amse", "mse")
 
@@ -127,6 +130,8 @@ def check_order_condition(problem: Problem, free: int) -> None:
             f"The model is not identified: {free} parameters need at least as many moments, "
             f"but there are only {moments.size}. The instruments are too few or take too few "
             "distinct values, or the measure has too few points; add some, or drop a parameter."
+            + BAR_HINT
+            * bool(problem.endogenous)
         )
 
 
@@ -185,8 +190,8 @@ def plain_arguments(
         result[name] = checks.as_dict(name, arguments.get(name))
     result["optim_args"].pop("disp", None)
     for name, dependence in (("wargs", options.operator), ("cov_kwds", options.covariance)):
-        if dependence is not None and "groups" in result[name]:
-            result[name]["groups"] = dependence.groups
+        if dependence is not None:
+            result[name] |= {k: v for k, v in row_keywords(dependence).items() if k in result[name]}
     if options.start is not None:
         given = zip(names, options.start.tolist())
         result["start_params"] = {name: value for name, value in given if not np.isnan(value)}

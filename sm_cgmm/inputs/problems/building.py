@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import replace
 
+from sm_cgmm.core.continuum.bases import Spectral
 from sm_cgmm.core.notes import Note
 from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.families.base import Law
@@ -21,6 +22,19 @@ def refuse_repeated(names: list[str]) -> None:
     for name, count in Counter(names).items():
         if count > 1:
             raise ValueError(f"{count} parameters are named {name!r}. Rename the column.")
+
+
+def _refuse_outside_regressions(spec: Specification) -> None:
+    if spec.family is None and spec.moments is None and not isinstance(spec.basis, Spectral):
+        return
+    sample = spec.data
+    given = {"weights": sample.weights is not None, "absorb": sample.effects, "link": spec.link}
+    for name in (name for name, value in given.items() if value):
+        raise ValueError(
+            f"{name} applies to the residuals of a regression, and the moments of a family, of "
+            "moments= and of basis='spectral' are not linear in those. Leave it out, or write "
+            "the model as a formula."
+        )
 
 
 def _of_its_kind(spec: Specification, choices: Choices) -> Problem:
@@ -45,8 +59,7 @@ def build_problem(spec: Specification, scores: bool, earlier: Settings | None) -
             f"There are only {len(sample.kept)} observations, too few for any fit. The "
             "methods here need some dozens at the least."
         )
-    if sample.weights is not None or sample.effects:
-        raise NotImplementedError("Sampling weights and fixed effects cannot be estimated yet.")
+    _refuse_outside_regressions(spec)
     if sample.uses_lags:
         notes += dates.spacing_notes(dates.check_order(sample, "lag()"), None)
     problem = (score_problem if scores else _of_its_kind)(spec, Choices(earlier))

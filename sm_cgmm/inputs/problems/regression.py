@@ -1,15 +1,25 @@
 """The problem of equations whose residuals have mean zero given some variables."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from sm_cgmm.core import checks
+from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.continuum import bases
 from sm_cgmm.core.continuum.bases import Instruments
 from sm_cgmm.core.continuum.kernel_factor import principal_axes
+from sm_cgmm.core.links import Link
 from sm_cgmm.core.operators.row_map import RowMap
 from sm_cgmm.estimation.problem import Problem
+from sm_cgmm.inputs.problems.absorbing import (
+    lagged_response_notes,
+    refuse_absorbed,
+    structure_lines,
+    two_part_notes,
+)
+from sm_cgmm.inputs.problems.links import link_equations
 from sm_cgmm.inputs.problems.roles import (
     conditioning_set,
     read_roles,
@@ -19,6 +29,7 @@ from sm_cgmm.inputs.problems.roles import (
 from sm_cgmm.inputs.specification import Specification
 from sm_cgmm.moments.equations.augmented import AugmentedMoments
 from sm_cgmm.moments.equations.conditional import ConditionalMoments
+from sm_cgmm.moments.equations.means import Means
 from sm_cgmm.moments.equations.regression import Regression, Role, mapped_basis
 from sm_cgmm.moments.equations.residuals import Equations
 from sm_cgmm.tuning.defaults import FOR_INSTRUMENTS
@@ -30,34 +41,44 @@ from sm_cgmm.tuning.variables import Variables, by_term
 _SPARE_RANK = 40
 
 
-def _described(spec: Specification, equations: Equations) -> Regression:
+def _described(
+    spec: Specification, equations: Equations, restrictions: tuple[Array, Array] | None
+) -> Regression:
     sample = spec.data
     with np.errstate(all="ignore"):
         count = equations.residuals(equations.start).shape[1]
-    conditioning, roles = conditioning_set(sample), read_roles(sample, count)
-    exog = sample.exog
-    if spec.augmented and (not equations.linear or exog is None or spans_constant(exog.values)):
+    conditioning, roles, exog = conditioning_set(sample), read_roles(sample, count), sample.exog
+    has_level = not equations.linear or exog is None or spans_constant(exog.values)
+    if spec.augmented and has_level and not sample.effects:
         conditioning, roles = with_constant(conditioning, roles)
-    return Regression(
+    rows = RowMap(sample.weights, [effect.codes for effect in sample.effects])
+    exogenous = exog is not None and not any(role.endogenous for role in roles)
+    means = Means(equations, rows, Link.of(spec.link) if spec.link else None)
+    regression = Regression(
         equations,
         conditioning.values,
         conditioning.names,
         [] if exog is None else exog.names,
         sample.endog.names,
         roles,
-        RowMap(),
+        rows,
         spec.basis if isinstance(spec.basis, bases.Exponential) else bases.Exponential(),
-        exog is not None and not any(role.endogenous for role in roles),
+        exogenous,
+        means,
     )
+    refuse_absorbed(regression, sample)
+    if means.link is None:
+        return regression
+    equations, rows = link_equations(means.link, sample, equations, rows, exogenous, restrictions)
+    if restrictions is not None and sample.instrument is None:
+        # A held coefficient is an offset, and its regressor no instrument.
+        roles = [Role(np.flatnonzero(~restrictions[0].any(axis=0)).tolist(), [], [])]
+    return replace(regression, equations=equations, rows=rows, roles=roles)
 
 
 def _classical_moments(regression: Regression) -> AugmentedMoments:
     maps = [regression.rows] * len(regression.roles)
-    blocks = [
-        mapped_basis(regression.rows, regression.columns(role.instruments))
-        for role in regression.roles
-    ]
-    return AugmentedMoments(regression, regression.equations.mapped(maps), maps, blocks)
+    return AugmentedMoments(regression, regression.mapped, maps, regression.bases)
 
 
 def _instruments(
@@ -82,7 +103,7 @@ def _continuum_moments(
 ) -> ConditionalMoments:
     """Those of the papers: the continuum of all the conditioning variables, and nothing else."""
     maps = [regression.rows] * len(regression.roles)
-    equations, sets = regression.equations.mapped(maps), [r.instruments for r in regression.roles]
+    equations, sets = regression.mapped, [r.instruments for r in regression.roles]
     if all(places == sets[0] for places in sets):
         instruments = _instruments(spec, regression, sets[0], choices)
         return ConditionalMoments(equations, instruments, regression.conditioning, None, maps)
@@ -116,14 +137,20 @@ def _conditioning_lines(spec: Specification, regression: Regression) -> list[tup
     return [(f"Conditioning {name} on", text) for name, text in zip(regression.endog_names, texts)]
 
 
-def regression_problem(spec: Specification, equations: Equations, choices: Choices) -> Problem:
+def regression_problem(
+    spec: Specification,
+    equations: Equations,
+    choices: Choices,
+    restrictions: tuple[Array, Array] | None = None,
+) -> Problem:
     basis = spec.basis or bases.Exponential()
     if isinstance(basis, bases.Linear | bases.Constant):
         spec.refuse(f"basis={basis._name!r}, which has no frequencies", "measure")
-    regression = _described(spec, equations)
+    regression = _described(spec, equations, restrictions)
     lines, endogenous = _conditioning_lines(spec, regression), _endogenous(spec, regression)
     if endogenous:
         lines.append(("Endogenous", ", ".join(endogenous)))
+    lines += [*[("Link", str(spec.link))] * bool(spec.link), *structure_lines(spec.data)]
     moments: ConditionalMoments
     if spec.augmented:
         choices.settle("augment", lambda: True)
@@ -145,13 +172,17 @@ def regression_problem(spec: Specification, equations: Equations, choices: Choic
         )
         for role in regression.roles
     ]
+    linearised = bool(spec.link and spec.data.effects)
+    moments.positions = spec.data.kept
     moments.groups = variables[0].groups
     return Problem(
         moments,
-        [equations.start],
+        [regression.equations.start],
         choices.frozen(),
         FOR_INSTRUMENTS,
-        predictor=equations,
+        predictor=regression.means,
+        restricted=partial(regression_problem, spec, equations, choices) if linearised else None,
+        notes=[*lagged_response_notes(regression, spec.data), *two_part_notes(spec, regression)],
         lines=lines,
         endogenous=endogenous,
         regression=regression,

@@ -4,6 +4,7 @@ import numpy as np
 
 from sm_cgmm.core import scaling
 from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.scaling import spans_constant
 from sm_cgmm.inputs.columns import Block
 from sm_cgmm.inputs.sample import Sample
 from sm_cgmm.moments.equations.regression import Role
@@ -16,12 +17,6 @@ def outside_span(columns: Array, others: Array) -> list[int]:
     explained = np.sum((basis.T @ moving) ** 2, axis=0) / len(basis)
     outside = explained < (1 - 1e-10) * np.sum(moving**2, axis=0)
     return np.flatnonzero(outside & scaling.varying_columns(columns)).tolist()
-
-
-def spans_constant(values: Array) -> bool:
-    if (~scaling.varying_columns(values) & (values[0] != 0)).any():
-        return True
-    return bool(np.sum(scaling.orthonormal(values).mean(axis=0) ** 2) > 1 - 1e-10)
 
 
 def conditioning_set(sample: Sample) -> Block:

@@ -138,8 +138,10 @@ class ConditionalMoments(EquationMoments):
         return self.products.selected(self._mix(means))
 
     def jacobian(self, space: Space, point: Array, mean: Array | None = None) -> Array:
-        if not isinstance(self.equations, LinearEquations):
+        if not self.equations.has_index:
             return super().jacobian(space, point, mean)
+        if not isinstance(self.equations, LinearEquations):
+            return self.weighted_jacobian(space, point, np.ones(self.nobs))
         return self._as_jacobian(self._mix(self.equations.moving(self._with_exog, space)))
 
     def row_gradients(self, space: Space, point: Array, direction: Array) -> Array:

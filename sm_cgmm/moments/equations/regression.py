@@ -10,6 +10,7 @@ from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.continuum.bases import Exponential
 from sm_cgmm.core.operators.row_map import RowMap
 from sm_cgmm.core.scaling import orthonormal, varying_columns
+from sm_cgmm.moments.equations.means import Means
 from sm_cgmm.moments.equations.residuals import Equations
 
 # A column that the effects shrink below this share of its length lay in their span.
@@ -48,10 +49,21 @@ class Regression:
     basis: Exponential
     #: Whether every column of `exog` that an equation uses is conditioned on.
     conditions_on_exog: bool
+    #: What users see: the fitted values, the residuals and the effects.
+    means: Means
 
     def columns(self, places: list[int]) -> Array:
         everything = places == list(range(self.conditioning.shape[1]))
         return self.conditioning if everything else self.conditioning[:, places]
+
+    @cached_property
+    def mapped(self) -> Equations:
+        return self.equations.mapped([self.rows] * len(self.roles))
+
+    @cached_property
+    def bases(self) -> list[Array]:
+        """For each equation, orthonormal columns that span its instruments after `rows`."""
+        return [mapped_basis(self.rows, self.columns(role.instruments)) for role in self.roles]
 
     @cached_property
     def varying(self) -> Array:

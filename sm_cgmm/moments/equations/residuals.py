@@ -27,6 +27,8 @@ class Equations(ABC):
     has_one_root = False
     #: Whether exogenous regressors are their own best instruments, given the weights.
     instruments_are_slopes = False
+    #: Whether the weights are not to be improved on by a variance model.
+    known_variance = False
 
     def __init__(
         self, endog: Array, exog: Array | None, parameters: tuple[Parameter, ...], start: Array
@@ -41,6 +43,11 @@ class Equations(ABC):
     @abstractmethod
     def predict(self, params: Array, exog: Array | None) -> Array:
         """The right-hand sides, shape (len(exog), equations)."""
+
+    @property
+    def has_response(self) -> bool:
+        """Whether the residuals are `endog` less a right-hand side."""
+        return True
 
     def fitted(self, params: Array) -> Array:
         return self.predict(params, self.exog)
@@ -84,7 +91,14 @@ class MappedEquations(Equations):
 
     def __init__(self, inner: Equations, maps: Sequence[RowMap]) -> None:
         super().__init__(inner.endog, inner.exog, inner.parameters, inner.start)
-        self._inner, self._maps = inner, maps
+        self._inner, self._maps, self.has_index = inner, maps, inner.has_index
+
+    def regressors(self, space: Space, point: Array) -> Array:
+        slopes = self._inner.regressors(space, point)
+        return np.stack([rows(slopes[:, e]) for e, rows in enumerate(self._maps)], axis=1)
+
+    def working(self, params: Array) -> Array | None:
+        return self._inner.working(params)
 
     def residuals(self, params: Array) -> Array:
         errors = self._inner.residuals(params)
@@ -182,6 +196,10 @@ class FunctionEquations(Equations):
                 "Return the real and imaginary parts as two columns, or use moments=."
             )
         return as_columns(values.astype(float, copy=False))
+
+    @property
+    def has_response(self) -> bool:
+        return hasattr(self._function, "right_side") and bool(np.ptp(self.endog) > 0)
 
     def predict(self, params: Array, exog: Array | None) -> Array:
         right_side = getattr(self._function, "right_side", None)

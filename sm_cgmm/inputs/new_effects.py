@@ -1,0 +1,47 @@
+"""From the index x'β of new rows to their mean, through absorbed effects and a link."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.links import Link
+from sm_cgmm.core.notes import warn
+from sm_cgmm.inputs.columns import as_frame
+from sm_cgmm.inputs.rows.effects import positions_in
+from sm_cgmm.inputs.rows.table import Table
+
+
+def effects_of(data: Any, levels: dict[str, pd.Index], values: list[Array]) -> Array:
+    """The sum of the effects of each row; NaN if one of its levels was not in the fit."""
+    if not (isinstance(data, Mapping) or hasattr(data, "columns")):
+        raise ValueError(
+            f"A prediction needs the fixed effects of {' and '.join(levels)}. Call predict on the "
+            "results, with a DataFrame that has those columns."
+        )
+    table, total = Table(as_frame(data)), np.zeros(1)
+    for (name, own), effect in zip(levels.items(), values):
+        places = positions_in(own, table)
+        if (places < 0).any():
+            text = (
+                f"{int(np.sum(places < 0))} rows have a level of {name} that is missing or was "
+                "not in the fit, so their predictions are NaN."
+            )
+            warn(text, ValueWarning)
+        total = total + np.where(places[:, None] < 0, np.nan, effect[places])
+    return total
+
+
+def predicted_mean(
+    link: str | None, index: Any, data: Any, levels: dict[str, pd.Index], values: list[Array]
+) -> Any:
+    """Labelled as `index` is."""
+    if levels:
+        index = index + effects_of(data, levels, values).reshape(np.shape(index))
+    if link is None:
+        return index
+    mean = Link.of(link).mean(np.asarray(index))
+    return pd.Series(mean, index.index) if isinstance(index, pd.Series) else mean
