@@ -2,6 +2,8 @@
 
 import difflib
 import math
+import os
+import sys
 from collections.abc import Callable, Collection, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -97,6 +99,28 @@ def check_memory(what: str, entries: float, remedy: str) -> None:
         raise ValueError(
             f"{what} would need {8 * entries / 2**30:,.1f} GB of memory, above the limit "
             f"of {MAX_ARRAY_BYTES / 2**30:.0f} GB for one array. {remedy}"
+        )
+
+
+def _memory_of_process() -> float:
+    """The bytes of the machine, or the lower limit on this process, where the system tells."""
+    if sys.platform == "win32":
+        return math.inf
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return installed if limit == resource.RLIM_INFINITY else min(installed, limit)
+
+
+def check_fits_in_memory(what: str, entries: float, copies: int, remedy: str) -> None:
+    """Refuse an array of so many floats if this process could not hold the `copies` of it."""
+    needed, available = 8 * entries * copies, _memory_of_process()
+    if needed > available:
+        raise ValueError(
+            f"{what} has {8 * entries / 2**30:,.1f} GB, and a fit would need about "
+            f"{needed / 2**30:,.1f} GB of the {available / 2**30:,.1f} GB of memory that this "
+            f"process can use. {remedy}"
         )
 
 

@@ -25,9 +25,10 @@ from sm_cgmm.estimators.saving import model_state, own_attributes, restore_model
 from sm_cgmm.inputs import prediction
 from sm_cgmm.inputs.arguments.fit import FIT_DEFAULTS, plain_arguments, read_options
 from sm_cgmm.inputs.columns import Block, as_frame
-from sm_cgmm.inputs.formulas.reading import read_formula, subset_mask
+from sm_cgmm.inputs.formulas.reading import read_formula
 from sm_cgmm.inputs.new_effects import predicted_mean
 from sm_cgmm.inputs.problems.building import build_problem, refuse_repeated
+from sm_cgmm.inputs.problems.roles import spans_constant
 from sm_cgmm.inputs.rows.structure import ROW_ARGUMENTS
 from sm_cgmm.inputs.sample import Sample
 from sm_cgmm.inputs.specification import ARGUMENTS, Specification, specify
@@ -54,6 +55,18 @@ def _labelled(block: Block | None, sample: Sample, index: pd.Index) -> Any:
     if not sample.labelled:
         return block.values
     return pd.DataFrame(block.values, index, block.names, copy=False)
+
+
+def _has_constant(spec: Specification) -> bool:
+    """As in statsmodels, a full set of dummies counts as a constant."""
+    sample = spec.data
+    assert sample.exog is not None
+    first, last = sample.exog.values[[0, -1]]
+    for place in np.flatnonzero((first == last) & (first != 0)):
+        if np.all(sample.exog.values[:, place] == first[place]):
+            return True
+    linear = spec.parameters is None and not sample.effects and len(first) > 1
+    return linear and spans_constant(sample.exog.values)
 
 
 class BaseModel(Model):
@@ -106,9 +119,7 @@ class BaseModel(Model):
             Model.__init__(self, endog, exog, hasconst=False)
             self.instrument = sample.instrument and sample.instrument.values
             if sample.exog is not None:
-                first, last = sample.exog.values[[0, -1]]
-                same = sample.exog.values[:, (first == last) & (first != 0)]
-                self.k_constant = self.data.k_constant = int((same == same[0]).all(0).any())
+                self.k_constant = self.data.k_constant = int(_has_constant(spec))
         self.data.xnames = list(self._labels["names"])
         self.data.ynames = ", ".join(dict.fromkeys(self._labels["endog_names"]))
         self.nobs, self.k_params = self._labels["nobs"], len(self.data.xnames)
@@ -178,14 +189,15 @@ class BaseModel(Model):
             ``y ~ w + [x ~ z]`` condition on z and w, and
             ``y ~ w | state + year | x ~ z`` also absorbs fixed effects.
             With `parameters`, both sides are
-            Python expressions and the residual is left minus right. ``lag(x, k)`` is x
-            k rows earlier. A list gives several equations. A formula is run as code.
+            Python expressions and the residual is left minus right. ``lag(x, k)``,
+            ``lead(x, k)`` and ``diff(x, k)`` count periods, within the unit of a panel.
+            A list gives several equations. A formula is run as code.
         data : DataFrame or dict
             Every variable of the formula, in pandas or Polars.
         subset : array_like, optional
             A boolean mask, or labels of the rows to use.
         missing : {"drop", "raise"}, default "drop"
-            What to do with rows that have a missing value in any variable used.
+            What to do with rows in which a term of the formula is missing.
         eval_env : int, dict or patsy.EvalEnvironment, optional
             Where functions and constants in the formula are looked up. By default it
             is the caller's namespace.
@@ -205,9 +217,7 @@ class BaseModel(Model):
             names = [parameter.name for parameter in declared(kwargs["parameters"])[0]]
         frame, caller = as_frame(data), _caller_namespace(eval_env)
         of_rows = {name: kwargs.pop(name, None) for name in ROW_ARGUMENTS}
-        sample, parsed = read_formula(
-            formula, frame, caller, names, missing, subset_mask(subset, frame.index), **of_rows
-        )
+        sample, parsed = read_formula(formula, frame, caller, names, missing, subset, **of_rows)
         return cls._of(specify(sample, parsed, **kwargs))
 
     def set_param_names(self, param_names: Sequence[str], k_params: int | None = None) -> None:

@@ -29,7 +29,18 @@ def from_polars(data: Any) -> Any:
         data = data.collect()
     if hasattr(data, "columns"):
         return pd.DataFrame({name: from_polars(data[name]) for name in data.columns})
-    return pd.Series(data.to_numpy(), name=data.name or None)
+    name, kind = data.name or None, type(data.dtype).__name__
+    if kind == "Enum":
+        levels = data.dtype.categories.to_list()
+        return pd.Series(pd.Categorical(data.to_numpy(), levels, ordered=True), name=name)
+    if kind == "Datetime":
+        data = data.dt.replace_time_zone(None)
+    values = data.to_numpy()
+    return pd.Series(values if values.ndim == 1 else list(values), name=name)
+
+
+def _unlabelled(column: Any) -> Any:
+    return from_polars(column).array if type(column).__module__.startswith("polars") else column
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -42,7 +53,13 @@ def as_frame(data: Any) -> pd.DataFrame:
                 "The Series in data have different indexes. Join them into one DataFrame "
                 "first, so that it is clear which rows belong together."
             )
-        return pd.DataFrame(dict(data))
+        try:
+            return pd.DataFrame({name: _unlabelled(column) for name, column in data.items()})
+        except ValueError:
+            shapes = ", ".join(f"{name}: {np.shape(column)}" for name, column in data.items())
+            raise ValueError(
+                f"The columns of data must be lists of one length; their shapes are {shapes}."
+            ) from None
     if isinstance(data, pd.Series):
         return data.to_frame()
     if isinstance(data, np.ndarray) and data.dtype.names:
@@ -54,10 +71,21 @@ def as_frame(data: Any) -> pd.DataFrame:
     return data
 
 
+def as_new_frame(data: Any) -> pd.DataFrame:
+    """Data to predict for, where a Series or a dict of single values may be one row."""
+    if isinstance(data, pd.Series) and data.index.inferred_type == "string":
+        return data.to_frame().T.infer_objects()
+    if isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values()):
+        data = {name: [value] for name, value in data.items()}
+    if isinstance(data, list) and all(isinstance(row, Mapping) for row in data):
+        return pd.DataFrame(data)
+    return as_frame(data)
+
+
 def holds_numbers(column: pd.Series) -> bool:
     """Whether every value that is present is a real number or a boolean."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return holds_numbers(column.cat.categories.to_series())
+        return holds_numbers(pd.Series(column.cat.categories))
     if column.dtype == object:
         kind = types.infer_dtype(column, skipna=True)
         if kind.startswith("mixed"):
@@ -92,8 +120,25 @@ def refuse_numbers_as_text(column: pd.Series, name: str) -> None:
     )
 
 
+def partial_label_notes(column: Any, name: str) -> list[str]:
+    """A remark on categories that are partly numbers, as a labelled number from Stata is."""
+    if not isinstance(getattr(column, "dtype", None), pd.CategoricalDtype):
+        return []
+    levels = column.cat.categories
+    labels = [level for level in levels if isinstance(level, str)]
+    if not labels or not any(isinstance(level, Real) for level in levels):
+        return []
+    return [
+        f"Column {name!r} is a number with labels on some values, such as {labels[0]!r}, and so "
+        f"counts as {len(levels)} categories. For the number, read the file with "
+        f"pd.read_stata(..., convert_categoricals=False); for categories, write C({name})."
+    ]
+
+
 def refuse_non_numbers(column: pd.Series, name: str) -> None:
     """Explain why a column cannot be used as numbers."""
+    for note in partial_label_notes(column, name):
+        raise ValueError(note)
     example = column.dropna().iloc[:1].tolist()
     if types.is_string_dtype(column.dtype) or isinstance(column.dtype, pd.CategoricalDtype):
         refuse_numbers_as_text(column, name)
@@ -115,10 +160,26 @@ def as_floats(column: pd.Series, name: str) -> Array:
     return column.to_numpy(dtype=float, na_value=np.nan)
 
 
+def for_expressions(column: pd.Series, name: str) -> pd.Series:
+    """Numbers in the 64 bits of NumPy, so that sums of small integers do not overflow."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype) or not holds_numbers(column):
+        return column
+    if dtype in (np.float64, np.int64, np.bool_):
+        return column
+    kind = types.infer_dtype(column) if types.is_object_dtype(dtype) else dtype.kind
+    if kind in ("b", "boolean"):
+        return column.astype("boolean" if column.hasnans else bool)
+    if kind in ("i", "u", "integer") and not column.hasnans:
+        if -(2**63) <= column.min() <= column.max() < 2**63:
+            return column.astype(np.int64)
+    return pd.Series(as_floats(column, name), column.index, name=column.name)
+
+
 def as_block(data: Any, argument: str, stem: str) -> tuple[Block, pd.Index | None]:
     """A copy of an array argument, and its index if it has one."""
     labelled = isinstance(data, pd.Series | pd.DataFrame)
-    data = from_polars(data)
+    data = as_frame(data) if isinstance(data, Mapping) else from_polars(data)
     if isinstance(data, pd.Series):
         data = data.to_frame(name=stem if data.name is None else data.name)
     if isinstance(data, pd.DataFrame):

@@ -1,91 +1,50 @@
 """The dates of a series: their order and their spacing."""
 
-import re
-
 import numpy as np
 import pandas as pd
-from pandas.api import types
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import Note
+from sm_cgmm.inputs.rows.calendar import time_keys
+from sm_cgmm.inputs.rows.date_formats import as_dates as as_dates
+from sm_cgmm.inputs.rows.order import ON_A_PANEL, check_series
 from sm_cgmm.inputs.sample import Sample
 
-_DATE_NAMES = {"date", "datetime", "observation_date", "day", "week", "month", "quarter"}
-_DATE_NAMES |= {"period", "time", "timestamp"}
-_FORMATS = {
-    r"\d{4}-\d\d(-\d\d.*)?": ("ISO8601",),
-    r"\d{4}/\d\d?/\d\d?": ("%Y/%m/%d",),
-    r"\d\d?\.\d\d?\.\d{4}": ("%d.%m.%Y",),
-    r"\d\d?/\d\d?/\d{4}": ("%m/%d/%Y", "%d/%m/%Y"),
-    r"\d{8}": ("%Y%m%d",),
-    r"\d{6}": ("%Y%m",),
-}
 _DAYS_IN_YEAR = 365.25
 
 
-def calendar_of(frame: pd.DataFrame) -> pd.Index:
-    """What may hold the dates of a frame: its index, or else a column named like dates."""
-    if types.is_integer_dtype(frame.index.dtype):
-        for place, name in enumerate(frame.columns):
-            if str(name).strip().lower() in _DATE_NAMES:
-                return pd.Index(frame.iloc[:, place], copy=True)
-    return frame.index.copy()
-
-
-def as_dates(labels: pd.Index) -> pd.DatetimeIndex | None:
-    """The labels as dates, if that is what they are."""
-    if isinstance(labels, pd.PeriodIndex):
-        return labels.to_timestamp()
-    if isinstance(labels, pd.MultiIndex):
-        return None
-    if labels.dtype.kind == "M" or labels.inferred_type in ("date", "datetime"):
-        return pd.DatetimeIndex(pd.to_datetime(labels))
-    if types.is_numeric_dtype(labels.dtype):
-        name = str(labels.name).lower()
-        if name == "year" and labels.min() > 1700 and labels.max() < 2200:
-            return pd.DatetimeIndex(pd.to_datetime(labels.astype(int), format="%Y"))
-        if name not in _DATE_NAMES:
-            return None
-    texts = labels.astype(str).str.strip()
-    if re.fullmatch(r"\d{4}-?Q[1-4]", str(texts[0])):
-        return pd.PeriodIndex(texts, freq="Q").to_timestamp()
-    for pattern, formats in _FORMATS.items():
-        if re.fullmatch(pattern, str(texts[0])):
-            readings = [pd.to_datetime(texts, format=f, errors="coerce") for f in formats]
-            complete = [dates for dates in readings if not dates.hasnans]
-            # Day and month may be ambiguous; a reading that is in order is the right one.
-            complete.sort(key=lambda dates: not dates.is_monotonic_increasing)
-            return complete[0] if complete else None
-    return None
-
-
 def _spacing_in_days(dates: pd.DatetimeIndex) -> Array:
-    return np.asarray((dates[1:] - dates[:-1]) / pd.Timedelta(days=1), dtype=float)
+    return np.diff(dates.tz_localize(None).to_numpy()) / np.timedelta64(1, "D")
 
 
 def check_order(sample: Sample, needed_by: str) -> pd.DatetimeIndex | None:
-    """The dates of all the rows, which must rise strictly; None if there are none."""
-    dates = as_dates(sample.calendar)
+    """The dates that the sample spans, which must be one series in order; None if unknown."""
+    kept, panel = sample.kept, sample.panel
+    if sample.order_accepted:
+        return None
+    if np.any(np.diff(kept) <= 0):
+        raise ValueError(f"{needed_by} needs one row for each date, but subset repeats some rows.")
+    if panel is not None and panel.units.any():
+        raise ValueError(
+            f"{needed_by} needs one series, but the data are a panel of {panel.units.max() + 1} "
+            f"units, by {' and '.join(map(repr, panel.names))}. {ON_A_PANEL} A panel is declared "
+            "by panel= or by a two-level index."
+        )
+    if panel is not None and np.any(np.diff(panel.times) <= 0):
+        raise ValueError(f"{needed_by} needs the oldest row first. Sort by {panel.names[1]!r}.")
+    rows = kept
+    if sample.needs_series:
+        # A lag also reads rows that are not fitted, which count if they have a date.
+        keys = time_keys(sample.calendar)
+        counted = np.ones(len(sample.index), bool) if keys is None else ~np.isnan(keys)
+        counted[kept] = True
+        rows = np.flatnonzero(counted)
+    dates = check_series(sample.frame, sample.calendar, rows, needed_by)
     if dates is None:
         return None
-    steps = _spacing_in_days(dates)
-    if (steps > 0).all():
-        return dates
-    start = f"{needed_by} needs one row for each date, oldest first, but"
-    if dates.hasnans:
-        raise ValueError(f"{start} {int(dates.isna().sum())} dates are missing. Drop them.")
-    if dates.has_duplicates:
-        raise ValueError(
-            f"{start} the date {dates[dates.duplicated()][0].date()} is repeated. Remove the "
-            "duplicate rows, or fit each unit of a panel by itself."
-        )
-    first = int((steps < 0).argmax())
-    fault = "run newest first" if (steps < 0).all() else "are out of order"
-    raise ValueError(
-        f"{start} the dates {fault}: {dates[first].date()} is followed by "
-        f"{dates[first + 1].date()}. Sort the data with sort_index() or sort_values()."
-    )
+    spanned = dates[rows[0] : rows[-1] + 1].dropna()
+    return spanned if spanned.is_monotonic_increasing and spanned.is_unique else dates[rows]
 
 
 def years_between(dates: pd.DatetimeIndex) -> Array:

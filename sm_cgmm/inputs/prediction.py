@@ -1,26 +1,32 @@
 """Predictions for new data."""
 
+import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sm_cgmm.core.arrays import Array, drop_single_column
-from sm_cgmm.inputs.columns import as_block, from_polars
+from sm_cgmm.inputs.columns import as_block, as_new_frame, from_polars
 from sm_cgmm.inputs.problems.equations import linear_layout
 from sm_cgmm.inputs.specification import Specification
 
 
-def _matrix(exog: Any, names: list[str], by_name: bool) -> tuple[Array, pd.Index | None]:
+def _matrix(exog: Any, names: list[str], labelled: bool) -> tuple[Array, pd.Index | None]:
     exog = from_polars(exog)
+    if isinstance(exog, Mapping):
+        exog = as_new_frame(exog)
     if isinstance(exog, pd.Series) and len(names) > 1:
         exog = exog.to_frame().T
-    if by_name and isinstance(exog, pd.DataFrame):
+    if isinstance(exog, pd.DataFrame):
         exog = exog.rename(columns=str)
         absent = [name for name in names if name not in exog.columns]
-        if absent:
+        # The columns of an array got their names from us, and are matched by position.
+        unnamed = all(re.fullmatch(r"const|x\d+", name) for name in names)
+        if absent and (labelled or not unnamed or set(names) & set(exog.columns) - {"const"}):
             raise ValueError(f"exog lacks the columns {absent}. The model has {names}.")
-        exog = exog[names]
+        exog = exog if absent else exog[names]
     if np.ndim(exog) < 2 and not isinstance(exog, pd.Series):
         exog = np.reshape(exog, (1, -1) if len(names) > 1 else (-1, 1))
     block, index = as_block(exog, "exog", "x")
@@ -41,7 +47,7 @@ def predict(
         )
     rows: Any = slice(None)
     if spec.formula is not None and transform:
-        matrix, rows, index = spec.formula.regressors(exog)
+        matrix, rows, index = spec.formula.regressors(exog, spec.sample)
     else:
         matrix, index = _matrix(exog, names, labels["labelled"])
     if spec.formula is not None and spec.formula.residual is not None:

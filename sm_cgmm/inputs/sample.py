@@ -1,7 +1,8 @@
 """The rows that a model is fitted to, aligned and free of missing values."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,23 @@ import pandas as pd
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.inputs.columns import Block, as_block
+from sm_cgmm.inputs.precision import is_single_precision
+from sm_cgmm.inputs.rows.calendar import calendar_of
 from sm_cgmm.inputs.rows.effects import Effect
 from sm_cgmm.inputs.rows.panels import Panel
 from sm_cgmm.inputs.rows.structure import Structure
 from sm_cgmm.inputs.rows.table import Table, check_same_index, row_label
+from sm_cgmm.inputs.rows.totals import totals_notes
 
 
 @dataclass(frozen=True)
 class Sample:
     """Read-only copies of the user's columns, on the rows that are `kept`.
 
-    `index` labels all the rows that the user passed, and `calendar` is whatever may hold
-    their dates. `labelled` says whether results should be pandas objects.
+    `index` labels all the rows that the user passed. `labelled` says whether results should
+    be pandas objects. The formula `needs_series` if it takes the row before for the period
+    before. `rounded` are the columns of `exog` that came in single precision, and `notes` are
+    warnings about the data.
 
     A formula gives `roles`, a dict of column numbers for each column of `endog`.
     "instruments" are the columns of the conditioning block (`instrument`, or else `exog`)
@@ -38,7 +44,6 @@ class Sample:
     instrument: Block | None
     kept: Array
     index: pd.Index
-    calendar: pd.Index
     labelled: bool
     uses_lags: bool = False
     roles: list[dict[str, list[int]]] | None = None
@@ -50,11 +55,27 @@ class Sample:
     zero_weights: int = 0
     singletons: int = 0
     separated: int = 0
+    needs_series: bool = False
+    rounded: list[int] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    #: A loaded sample has these, since its table lacks the other columns.
+    saved_calendar: pd.Index | None = None
+    #: Whether an earlier release accepted the order of the rows, so that its results stay whole.
+    order_accepted: bool = False
 
     def __post_init__(self) -> None:
         for block in (self.endog, self.exog, self.instrument):
             if block is not None:
                 block.values.setflags(write=False)
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        return pd.DataFrame(index=self.index) if self.table is None else self.table.frame
+
+    @cached_property
+    def calendar(self) -> pd.Index:
+        """Whatever holds the dates of all the rows, or else their index."""
+        return calendar_of(self.frame) if self.saved_calendar is None else self.saved_calendar
 
     def full_column(self, name: Hashable, argument: str) -> pd.Series:
         """The column or index level that `argument` names, on all the user's rows."""
@@ -76,12 +97,15 @@ def missing_rule(missing: str) -> str:
     return "raise" if rule == "none" else rule
 
 
-def complete_rows(gaps: Iterable[tuple[str, Array]], missing: str, index: pd.Index) -> Array:
-    """The positions of the rows in which no named column has a gap."""
-    incomplete = np.zeros(len(index), dtype=bool)
+def complete_rows(
+    gaps: Iterable[tuple[str, Array]], missing: str, index: pd.Index, wanted: Array | None = None
+) -> Array:
+    """The positions of the `wanted` rows in which no named column has a gap."""
+    incomplete = np.zeros(len(index), dtype=bool) if wanted is None else ~wanted
     emptiest = ("", -1)
     for name, gap in gaps:
-        count = int(gap.sum())
+        gap = gap if wanted is None else gap & wanted
+        count = int(np.count_nonzero(gap))
         if count and missing == "raise":
             raise ValueError(
                 f"{name!r} has {count} missing values (NaN), the first in "
@@ -99,8 +123,8 @@ def complete_rows(gaps: Iterable[tuple[str, Array]], missing: str, index: pd.Ind
 
 
 def refuse_non_finite(block: Block, kept: Array, index: pd.Index) -> None:
-    bad = ~np.isfinite(block.values)
-    if bad.any():
+    if not np.isfinite(block.values).all():
+        bad = ~np.isfinite(block.values)
         row, column = np.argwhere(bad)[0]
         raise ValueError(
             f"{block.names[column]!r} is not finite in {int(bad[:, column].sum())} rows: it "
@@ -147,6 +171,11 @@ def sample_from_arrays(arrays: Mapping[str, Any], missing: str, **of_rows: Any) 
     structure = Structure(Table(pd.DataFrame(index=index), labelled), **of_rows)
     fields = structure.on_rows(complete_rows([*gaps, *structure.gaps()], missing, index))
     kept = fields["kept"]
+    named = (pair for block in blocks.values() for pair in zip(block.names, block.values.T))
+    fields["notes"] = totals_notes(named, kept, index)
+    if "exog" in blocks:
+        flags = map(is_single_precision, blocks["exog"].values.T)
+        fields["rounded"] = [j for j, flag in enumerate(flags) if flag]
     for argument, block in blocks.items():
         if len(kept) < len(index):
             block = blocks[argument] = block._replace(values=block.values[kept])
@@ -157,7 +186,6 @@ def sample_from_arrays(arrays: Mapping[str, Any], missing: str, **of_rows: Any) 
         blocks.get("exog"),
         blocks.get("instrument"),
         index=index,
-        calendar=index,
         labelled=labelled,
         **fields,
     )

@@ -3,6 +3,7 @@
 A change to the state raises `FORMAT_VERSION` and adds a migration from the version before.
 """
 
+import ast
 import re
 from typing import Any
 
@@ -21,9 +22,42 @@ def _dependence_in(text: str, prefix: str) -> State:
     return {}
 
 
-def _sample_from_format_1(sample: State) -> State:
-    indexes = {name: {TAG: "index", **sample[name]} for name in ("index", "calendar")}
-    return {**sample, **indexes, "effects": [], "panel": None, "table": {}}
+def _sample_from_format_1(sample: State, ordered: bool) -> State:
+    sample = dict(sample)
+    index, calendar = ({TAG: "index", **sample.pop(name)} for name in ("index", "calendar"))
+    parts: State = {
+        "index": index,
+        "saved_calendar": calendar,
+        "effects": [],
+        "panel": None,
+        "table": {},
+    }
+    return {**sample, **parts, "order_accepted": ordered or sample["uses_lags"]}
+
+
+def _formula_from_format_1(formula: State) -> State:
+    """It marked categorical variables by a prefix, and numbered the transforms of a factor."""
+
+    def renamed(code: str) -> str:
+        return re.sub(r"\b_c_([0-9a-f]+)\b", r"_v_\1", code)
+
+    transforms = {}
+    for factor in (f for design in formula["designs"] for f in design["factors"].values()):
+        saved = {
+            (int(found[1]), found[2]): attributes
+            for name, attributes in factor["transforms"].items()
+            if (found := re.fullmatch(r"_patsy_stobj(\d+)__(.*)__", name))
+        }
+        names = {name for _, name in saved}
+        calls = [
+            node
+            for node in ast.walk(ast.parse(renamed(factor["code"])))
+            if isinstance(node, ast.Call) and getattr(node.func, "id", None) in names
+        ]
+        for call, key in zip(sorted(calls, key=lambda node: node.col_offset), sorted(saved)):
+            transforms[ast.unparse(call)] = saved[key]
+    codes, memory = [renamed(code) for code in formula["codes"]], {"transforms": transforms}
+    return {**formula, "codes": codes, "memory": memory, "as_arrays": True}
 
 
 def _from_format_1(state: State) -> State:
@@ -34,8 +68,15 @@ def _from_format_1(state: State) -> State:
     """
     specification = state["specification"]
     arguments = {**specification["arguments"], "augment": False}
-    sample = specification["sample"] and _sample_from_format_1(specification["sample"])
-    state = {**state, "specification": {**specification, "arguments": arguments, "sample": sample}}
+    hac = any("HAC" in text for _, text in state.get("record", {}).get("lines", ()))
+    ordered = hac or arguments["family"] is not None or arguments["basis"] is not None
+    sample, formula = specification["sample"], specification["formula"]
+    parts = {
+        "arguments": arguments,
+        "sample": sample and _sample_from_format_1(sample, ordered),
+        "formula": formula and _formula_from_format_1(formula),
+    }
+    state = {**state, "specification": parts}
     if "record" not in state:
         return {**state, "settings": {}}
     record = dict(state["record"])

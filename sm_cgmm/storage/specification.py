@@ -8,6 +8,7 @@ import pandas as pd
 
 from sm_cgmm.inputs.columns import Block
 from sm_cgmm.inputs.formulas.design import design_state, restore_design
+from sm_cgmm.inputs.formulas.evaluation import Memory
 from sm_cgmm.inputs.formulas.formula import Formula
 from sm_cgmm.inputs.rows.effects import Effect
 from sm_cgmm.inputs.rows.panels import Panel
@@ -24,6 +25,7 @@ def _sample_state(sample: Sample) -> dict[str, Any]:
     for name in (*_BLOCKS, "panel"):
         state[name] = state[name] and state[name]._asdict()
     state["effects"] = [effect._asdict() for effect in sample.effects]
+    state["saved_calendar"] = sample.calendar
     table = sample.table
     state["table"] = {name: pd.Index(table.frame[name]) for name in table.named} if table else {}
     return to_plain(state)
@@ -45,7 +47,8 @@ def specification_state(spec: Specification) -> dict[str, Any]:
     formula = None
     if spec.formula is not None:
         designs = [design_state(design) for design in spec.formula.designs]
-        formula = to_plain({**vars(spec.formula), "designs": designs})
+        memory = vars(spec.formula.memory)
+        formula = to_plain({**vars(spec.formula), "designs": designs, "memory": memory})
     return {
         "sample": spec.sample and _sample_state(spec.sample),
         "formula": formula,
@@ -57,7 +60,8 @@ def restore_specification(state: Mapping[str, Any]) -> Specification:
     formula = None
     if state["formula"] is not None:
         fields = from_plain(state["formula"])
-        fields["designs"] = [restore_design(d, fields["namespace"]) for d in fields["designs"]]
+        fields["designs"] = [restore_design(design) for design in fields["designs"]]
+        fields["memory"] = Memory(**fields["memory"])
         formula = Formula(**fields)
     sample = state["sample"] and _restore_sample(state["sample"])
     return Specification(sample, formula, **from_plain(state["arguments"]))

@@ -23,7 +23,7 @@ from sm_cgmm.inference.overidentification import HypothesisTest
 from sm_cgmm.inference.resampling.bootstrap import bootstrap, overid_pvalue
 from sm_cgmm.inference.resampling.parallel import Run
 from sm_cgmm.inference.resampling.resampler import Resampler
-from sm_cgmm.inputs import prediction
+from sm_cgmm.inputs import dates, prediction
 from sm_cgmm.inputs.new_effects import predicted_mean
 from sm_cgmm.reporting import summary
 from sm_cgmm.reporting.record import Record
@@ -249,6 +249,9 @@ class BaseResults(WaldResults):
         BootstrapResults
         """
         run = Run.checked(nrep, rng, n_jobs, progress)
+        sample = self.model._spec.data
+        if str(method).lower() == "block" and not str(self.cov_type).startswith("hac-"):
+            dates.check_order(sample, "The block bootstrap")
         resampler = Resampler.of(*self._fit, method, block_length)
         draws = bootstrap(resampler, run)
         notes = resampler.notes + draws.notes

@@ -1,22 +1,25 @@
-"""Design matrices from the terms of a formula, with a state that can be saved."""
+"""Design matrices from the values of factors. patsy chooses the coding and names the columns."""
 
+import itertools
+import math
 from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import patsy
+import patsy.builtins
 
 from sm_cgmm.core import checks
 from sm_cgmm.inputs.columns import Block
-from sm_cgmm.inputs.formulas.variables import BUILT_IN, Variables, evaluation_error
+from sm_cgmm.inputs.formulas.factors import Categories, Value
 
-_KEEP_NAN = patsy.NAAction(NA_types=[])
+#: A fit holds about this many arrays of the size of its design matrix.
+_COPIES = 5
 
 
-class _Factor(patsy.EvalFactor):
-    """Rewritten code under the name that the user wrote."""
+class Factor(patsy.EvalFactor):
+    """Rewritten code under the name that the user wrote. Its value is computed beforehand."""
 
     def __init__(self, label: str, code: str) -> None:
         self.label, self.code, self.origin = label, code, None
@@ -24,50 +27,52 @@ class _Factor(patsy.EvalFactor):
     def name(self) -> str:
         return self.label
 
+    def memorize_passes_needed(self, state: Any, eval_env: Any) -> int:
+        return 0
 
-def parse_terms(text: str, variables: Variables) -> list[patsy.Term]:
-    """The terms of one side of a formula, with an intercept unless it is removed."""
-    try:
-        description = patsy.ModelDesc.from_formula(text)
-    except Exception as error:
-        cause = getattr(error, "message", error)
-        raise ValueError(
-            f"{text!r} is not a valid part of a formula: {cause}. For a nonlinear formula "
-            "name its parameters in parameters=."
-        ) from None
-    if description.lhs_termlist:
-        raise ValueError(f"{text!r} has a '~' too many.")
-    return [
-        patsy.Term([_Factor(f.code, variables.rewrite(f.code)) for f in term.factors])
-        for term in description.rhs_termlist
-    ]
+    def eval(self, memorize_state: Any, data: Mapping[str, Any]) -> Any:
+        return data[self.code]
 
 
-def _environment(namespace: Mapping[str, Any]) -> patsy.EvalEnvironment:
-    return patsy.EvalEnvironment([{**BUILT_IN, **namespace}])
+def _check_size(terms: list[patsy.Term], values: Mapping[str, Value], rows: int) -> None:
+    def width(term: patsy.Term) -> int:
+        parts = [values[factor.code] for factor in term.factors]
+        return math.prod(len(v.levels) if isinstance(v, Categories) else v.shape[1] for v in parts)
 
-
-def _explained(error: Exception, terms: list[patsy.Term]) -> ValueError:
-    message = str(getattr(error, "message", error))
-    factors = [factor for term in terms for factor in term.factors]
-    culprit = next((f for f in factors if f is getattr(error, "origin", None)), None)
-    label = culprit.label if culprit else " + ".join(factor.label for factor in factors)
-    for factor in factors:
-        message = message.replace(factor.code, factor.label)
-    return evaluation_error(label, ValueError(message))
+    widest, total = max(terms, key=width), sum(map(width, terms))
+    what = f"The design matrix of {rows:,} rows and about {total:,} columns"
+    remedy = (
+        f"The term {widest.name()!r} makes {width(widest):,} of them. Give fixed effects as "
+        "absorb=, which builds no dummies, or use fewer categories or rows."
+    )
+    if width(widest) > checks.MAX_FEATURES:
+        raise ValueError(f"{what} is above the limit of {checks.MAX_FEATURES:,} columns. {remedy}")
+    checks.check_memory(what, rows * total, remedy)
+    checks.check_fits_in_memory(what, rows * total, _COPIES, remedy)
 
 
 def learn_design(
-    terms: list[patsy.Term], values: Mapping[str, Any], namespace: Mapping[str, Any]
+    terms: list[patsy.Term], values: Mapping[str, Value], rows: int
 ) -> patsy.DesignInfo:
-    """The categories and transformations that the terms take from these data."""
+    """The coding of the terms, for the categories that these values have."""
+    if terms:
+        _check_size(terms, values, rows)
+    outlines = {
+        code: patsy.builtins.C(value.levels, value.contrast, value.levels)
+        if isinstance(value, Categories)
+        else value[:1]
+        for code, value in values.items()
+    }
     try:
-        with np.errstate(all="ignore"):
-            return patsy.design_matrix_builders(
-                [terms], lambda: iter([values]), _environment(namespace), _KEEP_NAN
-            )[0]
+        return patsy.design_matrix_builders(
+            [terms], lambda: iter([outlines]), patsy.EvalEnvironment([])
+        )[0]
     except Exception as error:
-        raise _explained(error, terms) from error
+        names = " + ".join(term.name() for term in terms if term.factors)
+        raise ValueError(
+            f"The categories of {names!r} cannot be coded: {getattr(error, 'message', error)}. "
+            "Check the contrast, and that its reference level occurs in the rows that are used."
+        ) from error
 
 
 def without_intercept(info: patsy.DesignInfo) -> patsy.DesignInfo:
@@ -78,52 +83,47 @@ def without_intercept(info: patsy.DesignInfo) -> patsy.DesignInfo:
     return patsy.DesignInfo(info.column_names[1:], info.factor_infos, codings)
 
 
-def build_design(info: patsy.DesignInfo, values: Mapping[str, Any], rows: int) -> Block:
-    """The design matrix for `rows` rows of data."""
+def build_design(info: patsy.DesignInfo, values: Mapping[str, Value], rows: int) -> Block:
+    """The design matrix, from complete values whose categories are coded as `info` has them."""
     names = info.column_names
-    if not info.factor_infos:
-        return Block(np.ones((rows, len(names))), names)
-    checks.check_memory("The design matrix", rows * len(names), "Use fewer categories.")
-    # patsy wants a categorical to have exactly the known levels; plain values need not.
-    known = {tuple(f.categories) for f in info.factor_infos.values() if f.categories}
-    values = {
-        name: np.asarray(column, dtype=object)
-        if isinstance(column, pd.Categorical) and tuple(column.categories) not in known
-        else column
-        for name, column in values.items()
-    }
-    try:
-        with np.errstate(all="ignore"):
-            matrix = np.asarray(patsy.build_design_matrices([info], values, _KEEP_NAN)[0])
-    except Exception as error:
-        raise _explained(error, info.terms) from error
-    if len(matrix) != rows:
-        raise ValueError(
-            f"{' + '.join(info.term_names)!r} in the formula does not give one value for "
-            "each row of the data. Every term must be a column or a function of columns."
-        )
+    checks.check_memory("The design matrix", rows * len(names), "Use fewer rows at a time.")
+    matrix = np.empty((rows, len(names)), order="F")
+    columns = iter(matrix.T)
+    for part in itertools.chain(*info.term_codings.values()):
+        tables: list[Any] = [
+            part.contrast_matrices[f].matrix if f in part.contrast_matrices else values[f.code]
+            for f in part.factors
+        ]
+        # As in patsy, the columns of the first factor vary fastest.
+        for places in itertools.product(*(range(t.shape[1]) for t in reversed(tables))):
+            column = next(columns)
+            column[:] = 1.0
+            for factor, table, place in zip(part.factors, tables, reversed(places)):
+                value, source = values[factor.code], table[:, place]
+                with np.errstate(all="ignore"):
+                    column *= source[value.codes] if isinstance(value, Categories) else source
     return Block(matrix, names)
 
 
 def design_state(info: patsy.DesignInfo) -> dict[str, Any]:
-    """What a design has learnt, as plain values and without the data."""
+    """The coding of a design, as plain values."""
     factors = {
         factor.label: {
             "code": factor.code,
             "categories": None if known.categories is None else list(known.categories),
             "columns": known.num_columns,
-            "transforms": {k: dict(vars(t)) for k, t in known.state["transforms"].items()},
         }
         for factor, known in info.factor_infos.items()
     }
+    labels = {factor.code: factor.label for factor in info.factor_infos}
     terms = [
         {
-            "factors": [factor.label for factor in term.factors],
+            "factors": [labels[factor.code] for factor in term.factors],
             "parts": [
                 {
-                    "factors": [factor.label for factor in part.factors],
+                    "factors": [labels[factor.code] for factor in part.factors],
                     "contrasts": {
-                        factor.label: [contrast.matrix, list(contrast.column_suffixes)]
+                        labels[factor.code]: [contrast.matrix, list(contrast.column_suffixes)]
                         for factor, contrast in part.contrast_matrices.items()
                     },
                     "columns": part.num_columns,
@@ -136,19 +136,19 @@ def design_state(info: patsy.DesignInfo) -> dict[str, Any]:
     return {"names": list(info.column_names), "factors": factors, "terms": terms}
 
 
-def restore_design(state: Mapping[str, Any], namespace: Mapping[str, Any]) -> patsy.DesignInfo:
+def restore_design(state: Mapping[str, Any]) -> patsy.DesignInfo:
     """The design that `design_state` describes."""
-    factors = {label: _Factor(label, f["code"]) for label, f in state["factors"].items()}
-    infos = {}
-    for label, saved in state["factors"].items():
-        memory: dict[str, Any] = {}
-        factors[label].memorize_passes_needed(memory, _environment(namespace))
-        for name, attributes in saved["transforms"].items():
-            vars(memory["transforms"][name]).update(attributes)
-        kind = "numerical" if saved["categories"] is None else "categorical"
-        infos[factors[label]] = patsy.FactorInfo(
-            factors[label], kind, memory, saved["columns"], saved["categories"]
+    factors = {label: Factor(label, f["code"]) for label, f in state["factors"].items()}
+    infos = {
+        factors[label]: patsy.FactorInfo(
+            factors[label],
+            "numerical" if saved["categories"] is None else "categorical",
+            {},
+            saved["columns"],
+            saved["categories"],
         )
+        for label, saved in state["factors"].items()
+    }
     codings = OrderedDict(
         (
             patsy.Term([factors[label] for label in term["factors"]]),

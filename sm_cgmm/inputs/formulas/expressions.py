@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from sm_cgmm.core.arrays import Array
-from sm_cgmm.inputs.columns import Block
-from sm_cgmm.inputs.formulas.variables import BUILT_IN, Variables, parse
+from sm_cgmm.inputs.formulas.evaluation import BUILT_IN
+from sm_cgmm.inputs.formulas.factors import as_numbers
+from sm_cgmm.inputs.formulas.variables import Variables, parse
+
+_VALUES = (ast.Name, ast.Call, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Attribute, ast.Subscript)
 
 
 class ColumnExtractor(ast.NodeTransformer):
@@ -29,8 +32,14 @@ class ColumnExtractor(ast.NodeTransformer):
 
     def visit(self, node: ast.AST) -> Any:
         names = {inner.id for inner in ast.walk(node) if isinstance(inner, ast.Name)}
-        value = isinstance(node, ast.Name | ast.Call | ast.BinOp | ast.UnaryOp | ast.Compare)
-        if not value or names & self._parameters or not self._variables.used_by(node):
+        has_data = names & self._variables.found.keys()
+        if isinstance(node, ast.Call) and names & self._parameters:
+            # In x.clip(b) the column is x, not its method.
+            method, node.func = node.func, ast.Constant(None)
+            self.generic_visit(node)
+            node.func = self.generic_visit(method)  # type: ignore[assignment]
+            return node
+        if not isinstance(node, _VALUES) or names & self._parameters or not has_data:
             return self.generic_visit(node)
         code = ast.unparse(node)
         if code not in self.codes:
@@ -38,24 +47,12 @@ class ColumnExtractor(ast.NodeTransformer):
         return parse(f"{self._matrix}[:, {self.codes.index(code)}]")
 
 
-def evaluate_columns(
-    codes: Sequence[str], variables: Variables, values: Mapping[str, Any], rows: int
-) -> Block:
-    """The parts that a `ColumnExtractor` found, on these values."""
-    matrix, labels = np.empty((rows, len(codes))), []
-    for place, code in enumerate(codes):
-        label = code
-        for name in sorted(variables.used_by(code), key=len, reverse=True):
-            label = label.replace(name, variables.labels[name])
-        result = variables.evaluate(code, label, values)
-        try:
-            matrix[:, place] = result
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"{label!r} in a nonlinear formula must give one number for each row."
-            ) from None
-        labels.append(label)
-    return Block(matrix, labels)
+def one_column(result: Any, label: str, rows: int) -> Array:
+    """A response, or a part that a `ColumnExtractor` found."""
+    values = as_numbers(result, label, rows)
+    if values.shape[1] != 1:
+        raise ValueError(f"{label!r} in the formula must give one number for each row.")
+    return values
 
 
 class Expressions:

@@ -2,18 +2,26 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from sm_cgmm.core.arrays import Array
-from sm_cgmm.inputs.columns import as_frame
+from sm_cgmm.core.notes import warn
+from sm_cgmm.inputs.columns import as_new_frame
+from sm_cgmm.inputs.formulas import factors, lags
+from sm_cgmm.inputs.formulas.computing import Computer
 from sm_cgmm.inputs.formulas.design import build_design
-from sm_cgmm.inputs.formulas.expressions import Expressions, evaluate_columns
+from sm_cgmm.inputs.formulas.evaluation import Memory
+from sm_cgmm.inputs.formulas.expressions import Expressions, one_column
 from sm_cgmm.inputs.formulas.syntax import Parts, split_formula
-from sm_cgmm.inputs.formulas.variables import Variables
+from sm_cgmm.inputs.formulas.variables import Context, Variables
+from sm_cgmm.inputs.rows.table import Table
+from sm_cgmm.inputs.sample import Sample
 
 Text = str | Sequence[str] | Mapping[str, str]
 
@@ -24,7 +32,8 @@ class Formula:
 
     A linear formula has `designs`, one for each right side, and `layout`, the column and
     equation of each parameter. A nonlinear one has `parameters`, the rewritten `sides`
-    and the `codes` of the columns that they use.
+    and the `codes` of the columns that they use. `panel` has the names and the period of
+    the panel that its lags follow. The other fields are described in `Context`.
     """
 
     text: str | list[str] | dict[str, str]
@@ -35,6 +44,10 @@ class Formula:
     sides: list[list[Any]] = field(default_factory=list)
     codes: list[str] = field(default_factory=list)
     endogenous: list[str] = field(default_factory=list)
+    memory: Memory = field(default_factory=Memory)
+    pooled: list[str] = field(default_factory=list)
+    panel: dict[str, Any] | None = None
+    as_arrays: bool = False
 
     @property
     def residual(self) -> Expressions | None:
@@ -45,34 +58,57 @@ class Formula:
         text = " ".join(side or "" for side in sides)
         return [j for j in range(len(self.codes)) if f"_exog[:, {j}]" in text]
 
-    def regressors(self, data: Any) -> tuple[Array, Array, pd.Index]:
+    def regressors(self, data: Any, sample: Sample | None) -> tuple[Array, Array, pd.Index]:
         """The regressors for the complete rows of new data, those rows, and all labels."""
-        frame = as_frame(
-            data.to_frame().T.infer_objects() if isinstance(data, pd.Series) else _listed(data)
-        )
-        variables = Variables(frame, self.namespace, self.parameters)
-        for design in self.designs:
-            for factor in design.factor_infos:
-                variables.rewrite(factor.label)
-        if self.sides:
-            for parts in split_equations(self.text):
-                variables.rewrite(parts.right)
-        gaps = [gap for _, gap in variables.gaps()]
-        rows = np.flatnonzero(~np.any([np.zeros(len(frame), bool), *gaps], axis=0))
-        values = variables.on_rows(rows)
-        if self.designs:
-            blocks = [build_design(design, values, len(rows)) for design in self.designs]
-            return np.hstack([block.values for block in blocks]), rows, frame.index
-        needed = self.columns_in(*(right for _, right in self.sides))
-        codes = [code if j in needed else "0" for j, code in enumerate(self.codes)]
-        return (evaluate_columns(codes, variables, values, len(rows)).values, rows, frame.index)
+        table = Table(as_new_frame(data))
+        shift = partial(lags.shifted, lags.new_data_clock(table, self.panel, sample))
+        context = Context(table, self.namespace, shift, self.memory, False, self.as_arrays)
+        variables = Variables(context, self.parameters)
+        matrix, rows = (self._from_designs if self.designs else self._from_codes)(variables)
+        if pooled := list(dict.fromkeys([*self.pooled, *context.pooled])):
+            warn(
+                f"The value of {', '.join(map(repr, pooled))} in a row depends on the other rows, "
+                "and is computed from those passed to predict, not from those of the fit. Make "
+                "it a column of the data.",
+                ValueWarning,
+            )
+        return matrix, rows, table.frame.index
 
+    def _from_designs(self, variables: Variables) -> tuple[Array, Array]:
+        infos = {f: info for design in self.designs for f, info in design.factor_infos.items()}
+        computer, computed = Computer(variables), {}
+        complete = np.ones(len(variables.context.table.frame), dtype=bool)
+        codes = {factor: variables.rewrite(factor.label) for factor in infos}
+        for factor, info in infos.items():
+            convert: Any = factors.as_numbers if info.categories is None else factors.as_categories
+            computed[factor] = computer.compute(codes[factor], factor.label, convert, as_patsy=True)
+            complete &= ~computed[factor].missing
+        rows = np.flatnonzero(complete)
+        if not len(rows):
+            return np.empty((0, sum(len(d.column_names) for d in self.designs))), rows
+        values = {}
+        for factor, info in infos.items():
+            value = factors.take(computed[factor].value, rows)
+            if isinstance(value, factors.Categories):
+                value = value.among(info.categories, factor.label)
+            elif value.shape[1] != info.num_columns:
+                raise ValueError(
+                    f"{factor.label!r} has {value.shape[1]} columns in the new data, but had "
+                    f"{info.num_columns} in the fit. Write categories as C(...)."
+                )
+            values[factor.code] = value
+        return np.hstack([build_design(d, values, len(rows)).values for d in self.designs]), rows
 
-def _listed(data: Any) -> Any:
-    """A dict of single values as one row."""
-    if isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values()):
-        return {name: [value] for name, value in data.items()}
-    return data
+    def _from_codes(self, variables: Variables) -> tuple[Array, Array]:
+        for parts in split_equations(self.text):
+            variables.rewrite(parts.right)
+        computer = Computer(variables)
+        matrix = np.zeros((len(variables.context.table.frame), len(self.codes)))
+        for j in self.columns_in(*(right for _, right in self.sides)):
+            computed = computer.compute(self.codes[j], variables.written(self.codes[j]), one_column)
+            matrix[:, j] = np.where(computed.missing, np.nan, np.ravel(computed.value))
+        rows = np.flatnonzero(~np.isnan(matrix).any(axis=1))
+        return matrix[rows], rows
 
 
 def split_equations(text: Text) -> list[Parts]:

@@ -1,7 +1,7 @@
 """From formulas and a frame to a sample."""
 
-import ast
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,29 +10,41 @@ import patsy
 
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.inputs.columns import Block
-from sm_cgmm.inputs.dates import calendar_of
-from sm_cgmm.inputs.formulas.design import (
-    build_design,
-    learn_design,
-    parse_terms,
-    without_intercept,
-)
-from sm_cgmm.inputs.formulas.expressions import ColumnExtractor, evaluate_columns
+from sm_cgmm.inputs.formulas import factors, lags
+from sm_cgmm.inputs.formulas.computing import Computed, Computer, Convert
+from sm_cgmm.inputs.formulas.design import build_design, learn_design, without_intercept
+from sm_cgmm.inputs.formulas.expressions import ColumnExtractor, one_column
 from sm_cgmm.inputs.formulas.formula import Formula, Text, split_equations
-from sm_cgmm.inputs.formulas.roles import Columns, Factors, is_listed, joined, numbered, role, union
-from sm_cgmm.inputs.formulas.variables import Variables, parse
+from sm_cgmm.inputs.formulas.roles import (
+    Columns,
+    Factors,
+    is_listed,
+    joined,
+    numbered,
+    role,
+    sources_of,
+    union,
+)
+from sm_cgmm.inputs.formulas.terms import parse_terms
+from sm_cgmm.inputs.formulas.variables import Context, Variables, names_in
+from sm_cgmm.inputs.precision import is_single_precision
 from sm_cgmm.inputs.rows.effects import named_effects
 from sm_cgmm.inputs.rows.structure import Structure
-from sm_cgmm.inputs.rows.table import Table, check_same_index
+from sm_cgmm.inputs.rows.subset import subset_rows
+from sm_cgmm.inputs.rows.table import Table
+from sm_cgmm.inputs.rows.totals import totals_notes
 from sm_cgmm.inputs.sample import Sample, complete_rows, missing_rule, refuse_non_finite
+
+#: A factor as it is computed: its rewritten code, and what it is converted to.
+Key = tuple[str, Convert]
 
 
 class _Reader:
-    """Reads formulas in two passes: first the variables, then the complete rows.
+    """Reads formulas in two passes: first the factors, then the columns on the complete rows.
 
-    A subclass finds the variables and then sets `endog`, `exog`, the `equations` (for each
-    response, its formula and the columns of `exog` that it uses) and each formula's `own`
-    conditioning set, which holds when it lists no instruments.
+    A subclass says which factors are `needed`. It then sets `endog`, `exog`, the `equations`
+    (for each response, its formula and the columns of `exog` that it uses) and each formula's
+    `own` conditioning set, which holds when it lists no instruments.
     """
 
     endog: Block
@@ -42,13 +54,12 @@ class _Reader:
     #: Whether fixed effects take the place of the intercept.
     absorbing = False
 
-    def __init__(
-        self, text: Text, frame: pd.DataFrame, caller: Mapping[str, Any], parameters: Sequence[str]
-    ) -> None:
+    def __init__(self, text: Text, context: Context, parameters: Sequence[str]) -> None:
         self.parts = split_equations(text)
-        self.variables = Variables(frame, caller, parameters)
+        self.variables = Variables(context, parameters)
+        self.needed: dict[Key, str] = {}
         kept = text if isinstance(text, str) else dict(text) if hasattr(text, "keys") else [*text]  # type: ignore[arg-type]
-        self.formula = Formula(kept, self.variables.namespace, parameters=list(parameters))
+        self.formula = Formula(kept, context.namespace, parameters=list(parameters))
         self.instruments = [self._instrument_terms(p.instruments) for p in self.parts]
         given = [terms for terms in self.instruments if terms is not None]
         #: Whether all the equations have one conditioning set.
@@ -65,32 +76,73 @@ class _Reader:
         if not terms:
             raise ValueError(f"The instrument part {text!r} of the formula is empty.")
         for factor in (factor for term in terms for factor in term.factors):
-            if _names_in(factor.label) & set(self.formula.parameters):
+            if names_in(factor.label) & set(self.formula.parameters):
                 raise ValueError(f"The instrument {factor.label!r} has a parameter in it.")
         return terms
 
+    def need(self, terms: list[patsy.Term] | None, convert: Convert = factors.as_value) -> None:
+        for factor in (factor for term in terms or () for factor in term.factors):
+            self.needed.setdefault((factor.code, convert), factor.label)
+
+    def refuse_endogenous_instruments(self) -> None:
+        """A variable in a block `x ~ z` must not come back through another term."""
+        for parts, terms in zip(self.parts, self.instruments):
+            if parts.endogenous is None or terms is None:
+                continue
+            read = {term: sources_of(_factors(term), self.variables) for term in terms}
+            for declared in parse_terms(parts.endogenous, self.variables):
+                sources = sources_of(_factors(declared), self.variables)
+                if sources and sources <= frozenset().union(*read.values()):
+                    names = " + ".join(term.name() for term in terms if read[term] & sources)
+                    raise ValueError(
+                        f"{declared.name()!r} is declared endogenous, but it would enter the "
+                        f"instruments through {names}. Move every term that contains it to the "
+                        "endogenous side, as in 'y ~ w + [x + x:w ~ z + z:w]'."
+                    )
+
+    def compute(self, rows: Array | None) -> Iterator[tuple[str, Computed]]:
+        """Every factor on the rows of the subset, missing values included."""
+        for terms in self.instruments:
+            self.need(terms)
+        computer = Computer(self.variables, rows)
+        self.values: dict[Key, Any] = {}
+        for (code, convert), label in self.needed.items():
+            computed = computer.compute(code, label, convert, convert is factors.as_value)
+            self.values[code, convert] = computed.value
+            yield label, computed
+
+    def keep(self, places: Array, among: int) -> None:
+        self.count = len(places)
+        for key, value in self.values.items():
+            value = value if self.count == among else factors.take(value, places)
+            self.values[key] = value.in_use() if isinstance(value, factors.Categories) else value
+
+    def numbers(self, codes: Sequence[str]) -> Array:
+        """The factors that are one column each."""
+        matrix = np.empty((self.count, len(codes)), order="F")
+        for place, code in enumerate(codes):
+            matrix[:, place] = self.values[code, one_column][:, 0]
+        return matrix
+
     def design(self, terms: list[patsy.Term]) -> tuple[patsy.DesignInfo, Columns]:
+        values = {code: self.values[code, factors.as_value] for t in terms for code in _factors(t)}
         if self.absorbing:
             # Categories are coded as beside an intercept, which the effects then stand for.
-            terms = [term for term in terms if term.factors]
-            info = learn_design([patsy.INTERCEPT, *terms], self.values, self.variables.namespace)
-            info = without_intercept(info)
+            terms = [patsy.INTERCEPT, *(term for term in terms if term.factors)]
+            info = without_intercept(learn_design(terms, values, self.count))
         else:
-            info = learn_design(terms, self.values, self.variables.namespace)
-        factors = [
+            info = learn_design(terms, values, self.count)
+        parts = [
             _factors(term)
             for term, span in info.term_slices.items()
             for _ in range(span.stop - span.start)
         ]
-        return info, Columns(build_design(info, self.values, self.count), factors)
+        return info, Columns(build_design(info, values, self.count), parts)
 
-    def keep(self, rows: Array) -> None:
-        self.values, self.count = self.variables.on_rows(rows), len(rows)
-
-    def is_exogenous(self, factors: Factors, place: int) -> bool:
+    def is_exogenous(self, regressor: Factors, place: int) -> bool:
         """Whether a regressor of this formula is a function of its instruments as listed."""
         terms = self.instruments[place]
-        return terms is None or is_listed(factors, [*map(_factors, terms)], self.variables)
+        return terms is None or is_listed(regressor, [*map(_factors, terms)], self.variables)
 
     def right_sides(self) -> Columns:
         """What the equations condition on together when none lists instruments."""
@@ -134,28 +186,17 @@ class _Reader:
 class _LinearReader(_Reader):
     def find_variables(self) -> None:
         self.left = [
-            [term for term in parse_terms(p.left, self.variables) if term.factors]
+            [term for term in parse_terms(p.left, self.variables, left=True) if term.factors]
             for p in self.parts
         ]
         self.right = [parse_terms(p.right, self.variables) for p in self.parts]
-        for parts, left in zip(self.parts, self.left):
-            if not left:
-                raise ValueError(
-                    f"The left side {parts.left!r} has no variable. For a nonlinear formula "
-                    "name its parameters in parameters=."
-                )
+        for left, right in zip(self.left, self.right):
+            self.need(left, one_column)
+            self.need(right)
 
     def _responses(self, terms: list[patsy.Term]) -> Block:
-        codes = [" * ".join(f"({factor.code})" for factor in term.factors) for term in terms]
-        for code, term in zip(codes, terms):
-            column = self.values.get(code[1:-1])
-            if isinstance(column, pd.Categorical) and column.categories.dtype.kind not in "fiub":
-                raise ValueError(
-                    f"The response {term.name()!r} must hold numbers, but it has values "
-                    f"such as {column[0]!r}. Code it as 0 and 1."
-                )
-        block = evaluate_columns(codes, self.variables, self.values, self.count)
-        return block._replace(names=[term.name() for term in terms])
+        products = [self.numbers([f.code for f in term.factors]).prod(axis=1) for term in terms]
+        return Block(np.column_stack(products), [term.name() for term in terms])
 
     def build(self) -> None:
         formula, first = self.formula, 0
@@ -183,7 +224,7 @@ class _LinearReader(_Reader):
 class _NonlinearReader(_Reader):
     def find_variables(self) -> None:
         names = self.formula.parameters
-        used = set().union(*(_names_in(p.left) | _names_in(p.right) for p in self.parts))
+        used = set().union(*(names_in(p.left) | names_in(p.right) for p in self.parts))
         for name in names:
             if name not in used:
                 raise ValueError(
@@ -195,10 +236,15 @@ class _NonlinearReader(_Reader):
         self.on_right = len(extractor.codes)
         self.responses = []
         for parts, right in zip(self.parts, rights):
-            free = not _names_in(parts.left) & set(names)
+            free = not names_in(parts.left) & set(names)
             self.responses.append(self.variables.rewrite(parts.left) if free else "0")
             self.formula.sides.append([None if free else extractor.extract(parts.left), right])
         self.formula.codes = extractor.codes
+        for code in [*self.responses, *extractor.codes]:
+            self.needed[code, one_column] = self.variables.written(code)
+        for parts, (_, right) in zip(self.parts, self.formula.sides):
+            if names_in(right) & {"center", "standardize", "scale"}:
+                self.variables.context.pooled.append(parts.right)
 
     def _with_constant(self, places: Sequence[int]) -> Columns:
         constant = Columns(Block(np.ones((self.count, 1)), ["Intercept"]), [frozenset()])
@@ -209,9 +255,8 @@ class _NonlinearReader(_Reader):
 
     def build(self) -> None:
         formula, codes = self.formula, self.formula.codes
-        endog = evaluate_columns(self.responses, self.variables, self.values, self.count)
-        self.endog = endog._replace(names=[parts.left for parts in self.parts])
-        exog = evaluate_columns(codes, self.variables, self.values, self.count)
+        self.endog = Block(self.numbers(self.responses), [parts.left for parts in self.parts])
+        exog = Block(self.numbers(codes), [self.variables.written(code) for code in codes])
         self.exog = Columns(exog, [frozenset([code]) for code in codes])
         self.equations = [
             (place, formula.columns_in(*sides)) for place, sides in enumerate(formula.sides)
@@ -228,10 +273,6 @@ class _NonlinearReader(_Reader):
 
 def _factors(term: patsy.Term) -> Factors:
     return frozenset(factor.code for factor in term.factors)
-
-
-def _names_in(code: str) -> set[str]:
-    return {node.id for node in ast.walk(parse(code)) if isinstance(node, ast.Name)}
 
 
 def _absorbed(text: Text, absorb: Any) -> Any:
@@ -251,67 +292,100 @@ def _absorbed(text: Text, absorb: Any) -> Any:
     return written[0]
 
 
+def _float_columns(variables: Variables) -> dict[str, Array]:
+    """The numbers that the formula reads, under their rewritten names."""
+    return {
+        name: variable.values.to_numpy()
+        for name, variable in variables.found.items()
+        if isinstance(variable.values, pd.Series) and variable.values.dtype.kind in "fi"
+    }
+
+
+def _complete(reader: _Reader, structure: Structure, rows: Array | None, missing: str) -> Array:
+    """The places, among the `rows` of the subset, that have every factor and label."""
+    index = structure.table.frame.index
+    chosen: Any = slice(None) if rows is None else rows
+    computed = list(reader.compute(rows))
+    # A row before the first period of a lag has no missing value, and is dropped in any case.
+    reached = ~np.logical_or.reduce([factor.unreached for _, factor in computed])
+    if not reached.any():
+        panel = structure.panel
+        where = "" if panel is None else f" No unit has the earlier {panel.names[1]!r} of a row."
+        raise ValueError(
+            f"No row of the {len(reached)} is left after the lags.{where} Use more data or "
+            "shorter lags, or number uneven periods 1, 2, 3."
+        )
+    gaps = [(label, gap[chosen]) for label, gap in structure.gaps()]
+    gaps += [(label, factor.missing) for label, factor in computed]
+    return complete_rows(gaps, missing_rule(missing), index[chosen], reached)
+
+
 def read_formula(
     text: Text,
     frame: pd.DataFrame,
     caller: Mapping[str, Any],
     parameters: Sequence[str],
     missing: str,
-    subset: Array | None = None,
+    subset: Any = None,
     absorb: Any = None,
     weights: Any = None,
     panel: Any = None,
 ) -> tuple[Sample, Formula]:
     """The sample that formulas describe; nonlinear ones name their `parameters`.
 
-    Rows outside the mask `subset` are left out after the lags are taken.
+    Lags are taken first. Then, as in statsmodels, the `subset` is selected, the expressions
+    are computed, and the rows in which one of them is missing are left out.
     """
-    reader = (_NonlinearReader if parameters else _LinearReader)(text, frame, caller, parameters)
-    structure = Structure(Table(frame), _absorbed(text, absorb), weights, panel)
+    rows, table = subset_rows(subset, frame), Table(frame)
+    count = len(frame) if rows is None else len(rows)
+    if not count:
+        raise ValueError(f"The {'subset has' if len(frame) else 'data have'} no rows to fit.")
+    structure = Structure(table, _absorbed(text, absorb), weights, panel)
+    clock = lags.series_clock(len(frame)) if structure.panel is None else structure.panel.earlier
+    context = Context(table, caller, partial(lags.shifted, clock))
+    reader = (_NonlinearReader if parameters else _LinearReader)(text, context, parameters)
     reader.absorbing = bool(structure.effects)
     reader.find_variables()
-    variables, calendar = reader.variables, calendar_of(frame)
-    if not variables.values or not len(frame):
+    reader.refuse_endogenous_instruments()
+    if not reader.variables.found:
         raise ValueError(f"The formula {text!r} uses no data: it needs a column with rows.")
-    wanted = np.ones(len(frame), dtype=bool) if subset is None else subset.copy()
-    wanted[: variables.lead_in] = False
-    gaps = [(label, gap & wanted) for label, gap in [*variables.gaps(), *structure.gaps()]]
-    kept = complete_rows(gaps, missing_rule(missing), calendar)
-    kept = kept[wanted[kept]]
-    if not len(kept):
-        raise ValueError(
-            f"No row of the {len(frame)} is left after the subset, the lags and the missing "
-            "values. Use more data or shorter lags."
-        )
-    fields = structure.on_rows(kept)
+    places = _complete(reader, structure, rows, missing)
+    fields = structure.on_rows(places if rows is None else rows[places])
     kept = fields["kept"]
-    reader.keep(kept)
+    if len(kept) < len(places):
+        places = kept if rows is None else places[np.isin(rows[places], kept)]
+    reader.keep(places, count)
     reader.build()
     for block in (reader.endog, reader.exog.block):
-        refuse_non_finite(block, kept, calendar)
+        refuse_non_finite(block, kept, frame.index)
     instrument, roles = reader.conditioning()
     if instrument is not None:
-        refuse_non_finite(instrument, kept, calendar)
-    blocks = reader.named_responses(), reader.exog.block, instrument
+        refuse_non_finite(instrument, kept, frame.index)
+
+    formula, variables = reader.formula, reader.variables
+    formula.memory = context.memory
+    predicting = " ".join(parts.right for parts in reader.parts).replace(" ", "")
+    formula.pooled = [label for label in context.pooled if label.replace(" ", "") in predicting]
+    if context.shifted and structure.panel is not None:
+        formula.panel = {"names": structure.panel.names, "period": structure.panel.period}
+    numbers = _float_columns(variables)
+    single = {name for name, values in numbers.items() if is_single_precision(values)}
+    labelled = ((variables.found[name].label, values) for name, values in numbers.items())
     sample = Sample(
-        *blocks,
+        reader.named_responses(),
+        reader.exog.block,
+        instrument,
         index=frame.index.copy(),
-        calendar=calendar,
         labelled=True,
-        uses_lags=bool(variables.lags),
+        uses_lags=context.shifted or context.ordered,
+        needs_series=context.ordered or (context.shifted and structure.panel is None),
         roles=roles,
+        rounded=[
+            j
+            for j, codes in enumerate(reader.exog.factors)
+            if any(names_in(code) & single for code in codes)
+        ],
+        notes=list(dict.fromkeys([*context.notes, *totals_notes(labelled, kept, frame.index)])),
         **fields,
     )
-    return sample, reader.formula
-
-
-def subset_mask(subset: Any, index: pd.Index) -> Array | None:
-    """Which rows a boolean mask or a list of labels selects."""
-    if subset is None:
-        return None
-    if isinstance(subset, pd.Series) and pd.api.types.is_bool_dtype(subset.dtype):
-        check_same_index("subset", subset.index, index, "data")
-        return subset.to_numpy(dtype=bool, na_value=False)
-    chosen = np.zeros(len(index), dtype=bool)
-    chosen[pd.Series(np.arange(len(index)), index).loc[subset].to_numpy()] = True
-    return chosen
+    return sample, formula

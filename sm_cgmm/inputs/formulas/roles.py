@@ -9,7 +9,7 @@ import numpy as np
 from sm_cgmm.core import scaling
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.inputs.columns import Block
-from sm_cgmm.inputs.formulas.variables import Variables
+from sm_cgmm.inputs.formulas.variables import Variables, mixes_rows
 
 #: The rewritten code of the factors that are multiplied in a column; none for the constant.
 Factors = frozenset[str]
@@ -55,11 +55,14 @@ def is_listed(factors: Factors, conditioning: Sequence[Factors], variables: Vari
     if factors in conditioning:
         return True
     alone = {code for listed in conditioning if len(listed) == 1 for code in listed}
-    plain = {variables.labels[code] for code in alone if code in variables.labels}
     return all(
-        code in alone or {variables.labels[name] for name in variables.used_by(code)} <= plain
+        code in alone or (variables.used_by(code) <= alone and not mixes_rows(code))
         for code in factors
     )
+
+
+def sources_of(factors: Factors, variables: Variables) -> frozenset[tuple[str, int]]:
+    return frozenset().union(*map(variables.sources_of, factors))
 
 
 def _spanned(column: Array, by: Array) -> bool:
@@ -81,10 +84,7 @@ def role(
 
     `places` are the numbers that the columns of `conditioning` have in the sample.
     """
-    sources = {
-        factors: frozenset().union(*map(variables.sources_of, factors))
-        for factors in {*exog.factors, *conditioning.factors}
-    }
+    sources = {each: sources_of(each, variables) for each in {*exog.factors, *conditioning.factors}}
     terms = list(dict.fromkeys(conditioning.factors))
     known = frozenset().union(*(sources[factors] for factors in terms))
     listed = {factors: is_listed(factors, terms, variables) for factors in set(exog.factors)}
@@ -98,6 +98,13 @@ def role(
             and _spanned(exog.block.values[:, j], conditioning.block.values)
         )
     ]
+    for j in endogenous:
+        if sources[exog.factors[j]] <= known:
+            variables.context.notes.append(
+                f"{exog.block.names[j]!r} is not among the instruments, yet they are made from "
+                "it. Any function of the instruments is used, so it may be treated as exogenous. "
+                "If it is not, take the terms that contain it out of the instruments."
+            )
     controls = frozenset().union(*(sources[exog.factors[j]] for j in set(used) - set(endogenous)))
     excluded = {
         place

@@ -10,6 +10,8 @@ class Parts(NamedTuple):
     right: str
     instruments: str | None
     effects: str | None = None
+    #: The regressors that a block `x ~ z` declares endogenous.
+    endogenous: str | None = None
 
 
 def _outside_brackets(text: str) -> Iterator[tuple[int, str]]:
@@ -36,8 +38,8 @@ def _split(text: str, separator: str) -> list[str]:
     return [text[a + 1 : b].strip() for a, b in zip([-1, *cuts], [*cuts, len(text)])]
 
 
-def _expand_brackets(right: str, formula: str) -> tuple[str, str | None]:
-    """Regressors and instruments from `w + [x ~ z]`."""
+def _expand_brackets(right: str, formula: str) -> tuple[str, str | None, str | None]:
+    """Regressors, instruments and endogenous regressors from `w + [x ~ z]`."""
     places = [place for place, character in _outside_brackets(right) if character in "[]"]
     blocks = [
         (start, end, _split(right[start + 1 : end], "~"))
@@ -45,7 +47,7 @@ def _expand_brackets(right: str, formula: str) -> tuple[str, str | None]:
     ]
     blocks = [block for block in blocks if len(block[2]) > 1]
     if not blocks:
-        return right, None
+        return right, None, None
     start, end, sides = blocks[0]
     if len(blocks) > 1 or len(sides) != 2 or not all(sides):
         raise ValueError(
@@ -53,7 +55,7 @@ def _expand_brackets(right: str, formula: str) -> tuple[str, str | None]:
             "neither side empty, such as 'y ~ w + [x1 + x2 ~ z1 + z2]'."
         )
     before, after = right[:start], right[end + 1 :]
-    return f"{before}({sides[0]}){after}", f"{before}({sides[1]}){after}"
+    return f"{before}({sides[0]}){after}", f"{before}({sides[1]}){after}", sides[0]
 
 
 def _fixest_parts(text: str, formula: str) -> Parts | None:
@@ -73,7 +75,8 @@ def _fixest_parts(text: str, formula: str) -> Parts | None:
             "with no part empty. Write 1 for w if there is no other regressor."
         )
     effects = others[0] if others and others[0] not in ("0", "1") else None
-    return Parts(sides[0], f"{sides[1]} + ({block[0]})", f"{sides[1]} + ({block[1]})", effects)
+    right, instruments = (f"{sides[1]} + ({part})" for part in block)
+    return Parts(sides[0], right, instruments, effects, block[0])
 
 
 def split_formula(formula: str) -> Parts:
@@ -90,7 +93,7 @@ def split_formula(formula: str) -> Parts:
             "as 'y ~ x', 'y ~ x | z' or 'y ~ w + [x ~ z]'."
         )
     right, *rest = _split(sides[1], "|")
-    right, instruments = _expand_brackets(right, formula)
+    right, instruments, endogenous = _expand_brackets(right, formula)
     if len(rest) + (instruments is not None) > 1:
         raise ValueError(
             f"The formula {formula!r} lists its instruments more than once. Use one '|' or "
@@ -102,4 +105,4 @@ def split_formula(formula: str) -> Parts:
             f"The {empty} part of the formula {formula!r} is empty. List variables on both "
             "sides of '|', or leave it out to condition on the regressors."
         )
-    return Parts(sides[0], right, rest[0] if rest else instruments)
+    return Parts(sides[0], right, rest[0] if rest else instruments, None, endogenous)

@@ -3,13 +3,16 @@
 from collections import Counter
 from dataclasses import replace
 
+from statsmodels.tools.sm_exceptions import ValueWarning
+
 from sm_cgmm.core.continuum.bases import Spectral
 from sm_cgmm.core.notes import Note
 from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.families.base import Law
 from sm_cgmm.families.stationary import Stationary
 from sm_cgmm.inputs import dates
-from sm_cgmm.inputs.problems.equations import conditional_problem, continuum_problem
+from sm_cgmm.inputs.precision import refuse_collinear_when_rounded
+from sm_cgmm.inputs.problems.equations import conditional_problem, continuum_problem, linear_layout
 from sm_cgmm.inputs.problems.family_checks import check_family, has_regressors
 from sm_cgmm.inputs.problems.laws import law_problem
 from sm_cgmm.inputs.problems.transitions import score_problem, transition_problem
@@ -37,6 +40,15 @@ def _refuse_outside_regressions(spec: Specification) -> None:
         )
 
 
+def _refuse_collinear_when_rounded(spec: Specification) -> None:
+    sample = spec.data
+    if sample.exog is not None and sample.rounded and spec.parameters is None:
+        layout = linear_layout(spec, len(sample.endog.names), len(sample.exog.names))
+        for equation in range(len(sample.endog.names)):
+            own = layout[layout[:, 1] == equation, 0].tolist()
+            refuse_collinear_when_rounded(sample.exog, own, sample.rounded, bool(sample.effects))
+
+
 def _of_its_kind(spec: Specification, choices: Choices) -> Problem:
     if spec.moments is not None:
         return continuum_problem(spec)
@@ -53,15 +65,16 @@ def _of_its_kind(spec: Specification, choices: Choices) -> Problem:
 def build_problem(spec: Specification, scores: bool, earlier: Settings | None) -> Problem:
     """The problem, or that of the `scores` of C-AMLE, keeping the choices made `earlier`."""
     sample = spec.data
-    notes: list[Note] = []
+    notes = [Note(text, ValueWarning) for text in sample.notes]
     if len(sample.kept) < 3:
         raise ValueError(
             f"There are only {len(sample.kept)} observations, too few for any fit. The "
             "methods here need some dozens at the least."
         )
     _refuse_outside_regressions(spec)
-    if sample.uses_lags:
-        notes += dates.spacing_notes(dates.check_order(sample, "lag()"), None)
+    if sample.needs_series:
+        notes += dates.spacing_notes(dates.check_order(sample, "A lag"), None)
+    _refuse_collinear_when_rounded(spec)
     problem = (score_problem if scores else _of_its_kind)(spec, Choices(earlier))
     if problem.moments.positions is None:
         problem.moments.positions = sample.kept

@@ -52,12 +52,18 @@ class Table:
 
     def column(self, name: Hashable, argument: str) -> pd.Series:
         """The column, or else the level of the index, that `argument` names."""
+        column = self.peek(name, argument)
+        if name in self.frame.columns:
+            self.named[name] = None
+        return column
+
+    def peek(self, name: Hashable, argument: str = "The formula") -> pd.Series:
+        """The same, without having it saved."""
         frame = self.frame
         if name in frame.columns:
             column = frame[name]
             if isinstance(column, pd.DataFrame):
                 raise ValueError(f"The data have several columns named {name!r}. Rename one.")
-            self.named[name] = None
             return column
         if name in self.names:
             level = frame.index.get_level_values(frame.index.names.index(name))
