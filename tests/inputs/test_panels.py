@@ -69,6 +69,11 @@ def test_lags_follow_time_within_the_unit(panel, kind):
     assert_allclose(predicted, fitted[predicted.index])
 
 
+def test_units_that_are_far_apart_in_time(panel):
+    panel["when"] = panel.step + 1000 * panel.unit.str[1:].astype(int)
+    assert_allclose(model(FORMULA, panel, panel=("unit", "when")).exog[:, 1:], by_lookup(panel))
+
+
 def test_new_data_keep_the_period_of_the_fit(panel):
     results = model("y ~ lag(x)", panel, panel=("unit", "step")).fit()
     assert results.predict(panel[panel.step % 2 == 0]).isna().all()

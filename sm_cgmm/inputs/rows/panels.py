@@ -37,12 +37,18 @@ class Panel(NamedTuple):
     def earlier(self, steps: int) -> Array:
         """For each row, the position of its unit's row `steps` periods before, or -1."""
         rows = np.flatnonzero(self.units >= 0)
+        if abs(steps) > self.times.max():
+            return np.full(len(self.units), -1)
         keys = self.units[rows] * (int(self.times.max()) + abs(steps) + 1) + self.times[rows]
-        order = np.argsort(keys, kind="stable")
-        rows, keys = rows[order], keys[order]
-        found = np.searchsorted(keys, keys - steps).clip(max=len(keys) - 1)
         positions = np.full(len(self.units), -1)
-        positions[rows] = np.where(keys[found] == keys - steps, rows[found], -1)
+        if keys.max() < 4 * len(keys):
+            # The panel is nearly full, so a table of every unit and period is small.
+            table = np.full(keys.max() + 2 * abs(steps) + 1, -1)
+            table[keys + abs(steps)] = rows
+            positions[rows] = table[keys + abs(steps) - steps]
+        else:
+            found = pd.Index(keys).get_indexer(keys - steps)
+            positions[rows] = np.where(found < 0, -1, rows[found])
         return positions
 
 
