@@ -1,6 +1,6 @@
 """Array types and row blocking."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ Seed = int | np.random.Generator | np.random.SeedSequence | None
 RowSource = Callable[[Any], Array]
 
 _BLOCK_ENTRIES = 1 << 18
+_SINGLE_ROWS = 50_000
 
 
 def row_blocks(nrows: int, width: int, least: int = 256) -> Iterator[slice]:
@@ -20,6 +21,21 @@ def row_blocks(nrows: int, width: int, least: int = 256) -> Iterator[slice]:
     size = max(least, _BLOCK_ENTRIES // max(width, 1))
     for start in range(0, nrows, size):
         yield slice(start, min(start + size, nrows))
+
+
+def working_type(nrows: int) -> Any:
+    """Single precision for the weights and tests of a large sample, whose noise is far greater."""
+    return np.float32 if nrows > _SINGLE_ROWS else np.float64
+
+
+def combined_columns(columns: Array, matrix: Array) -> Array:
+    """columns @ matrix with each column contiguous, which is quicker to scale and to sum."""
+    return (matrix.T @ columns.T).T
+
+
+def side_by_side(parts: Sequence[Array]) -> Array:
+    """`np.hstack`, with each column contiguous."""
+    return np.concatenate([part.T for part in parts]).T
 
 
 def as_columns(values: Array) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special, stats
 
-from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.arrays import Array, combined_columns
 
 _NORMAL_QUARTILE = 0.6744897501960817
 _COLLINEAR = 1e-9
@@ -66,14 +66,19 @@ def orthonormal(values: Array) -> Array:
     if len(norms) and norms.all():
         # Several times quicker than QR, and as exact unless the columns are nearly collinear.
         variances, axes = np.linalg.eigh(gram / np.outer(norms, norms))
-        if variances[0] > 1e-5:
-            return values @ (axes / np.sqrt(variances) / norms[:, None])
-    return values @ whitener(values)
+        if variances[0] > 1e-6:
+            return combined_columns(values, axes / np.sqrt(variances) / norms[:, None])
+    return combined_columns(values, whitener(values))
 
 
 def varying_columns(values: Array) -> Array:
     """Which columns vary by more than rounding error."""
-    return np.ptp(values, axis=0) > 1e-14 * np.abs(values).max(axis=0)
+    # The first rows settle nearly every column.
+    varying = np.ptp(values[:64], axis=0) > 1e-12 * np.abs(values[:64]).max(axis=0)
+    for place in np.flatnonzero(~varying):
+        low, high = values[:, place].min(), values[:, place].max()
+        varying[place] = high - low > 1e-14 * max(abs(low), abs(high))
+    return varying
 
 
 def normal_scores(values: Array) -> Array:
@@ -103,3 +108,12 @@ def spans_constant(values: Array) -> bool:
     if (~varying_columns(values) & (values[0] != 0)).any():
         return True
     return bool(np.sum(orthonormal(values).mean(axis=0) ** 2) > 1 - 1e-10)
+
+
+def centred(values: Array) -> Array:
+    return values - np.ones(len(values)) @ values / len(values)
+
+
+def is_dummy(column: Array) -> bool:
+    ends = column.min(), column.max()
+    return bool(np.isin(column[:50], ends).all() and np.isin(column, ends).all())

@@ -154,13 +154,11 @@ class _Builder:
         moments, sampling, columns = self.moments, self.regression.rows.weights, []
         errors = moments.equations.residuals(pilot.params).T
         working = moments.equations.working(pilot.params)
-        for column, block, own, first in zip(errors, moments.blocks, moments.maps, maps):
+        for column, leverage, own, first in zip(errors, moments.leverages, moments.maps, maps):
             if working is not None:
-                column, block = (
-                    column / np.sqrt(working),
-                    orthonormal(block * np.sqrt(working)[:, None]),
-                )
-            left = 1 - leverages(block) - own.leverage
+                column = column / np.sqrt(working)
+                leverage = leverages(orthonormal(moments.blocks[0] * np.sqrt(working)[:, None]))
+            left = 1 - leverage - own.leverage
             column = column / np.sqrt(np.where(left > 1e-6, left, np.nan))
             if own is not first:
                 column = first.scaled(column / own.scale)

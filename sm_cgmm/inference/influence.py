@@ -8,8 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.arrays import Array, combined_columns
 from sm_cgmm.core.operators.regularization import Weights
+from sm_cgmm.core.scaling import centred
 from sm_cgmm.core.search.space import Space
 from sm_cgmm.estimation.estimate import Estimate, weighting_root
 from sm_cgmm.inference.projection import project
@@ -134,7 +135,8 @@ def _through_variances(estimate: Estimate, rows: Array, scores: Array) -> Array:
     """Add what each row does to the fitted variances, and what the estimate before them did."""
     moments = estimate.moments
     assert isinstance(moments, AugmentedMoments)
-    parts = moments.products.pulls(-scores.T) * moments.residuals(estimate.params)[:, :, None]
+    parts = moments.products.pulls(-scores.T)
+    parts *= moments.residuals(estimate.params)[:, :, None]
     regressors = moments.equations.regressors(estimate.space, estimate.point)
     working, carried = moments.equations.working(estimate.params), np.zeros((len(scores),) * 2)
     for equation, fitted in enumerate(moments.reweighting):
@@ -145,7 +147,7 @@ def _through_variances(estimate: Estimate, rows: Array, scores: Array) -> Array:
             factors = factors if working is None else factors / np.sqrt(working)
             carried -= (sensitivities.T * factors) @ regressors[:, equation] / len(rows)
     rounds = range(REWEIGHTING_ROUNDS + 1)
-    return rows @ sum(np.linalg.matrix_power(carried.T, power) for power in rounds)
+    return combined_columns(rows, np.sum([np.linalg.matrix_power(carried.T, k) for k in rounds], 0))
 
 
 def whole_influence(estimate: Estimate, jacobian: Array, scores: Array) -> Array:
@@ -153,4 +155,4 @@ def whole_influence(estimate: Estimate, jacobian: Array, scores: Array) -> Array
     rows, moments = _whole(estimate, jacobian), estimate.moments
     if isinstance(moments, AugmentedMoments) and any(moments.reweighting):
         rows = _through_variances(estimate, rows, scores)
-    return rows - rows.mean(axis=0)
+    return centred(rows)

@@ -6,6 +6,7 @@ with an α of its own. The p-values are combined by the Cauchy rule of Liu and X
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -13,17 +14,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from sm_cgmm.core.arrays import Array, RowSource, row_blocks
+from sm_cgmm.core.arrays import Array, RowSource, row_blocks, side_by_side, working_type
 from sm_cgmm.core.operators.blockwise import held_if_small, long_run
 from sm_cgmm.core.operators.dependence import Dependence
 from sm_cgmm.core.operators.quadratic_form import upper_tail
 from sm_cgmm.core.operators.regularization import Spectrum, Weights
 from sm_cgmm.core.operators.row_map import RowMap
+from sm_cgmm.inference.overidentification import HypothesisTest, weighted_chi2
 from sm_cgmm.tuning.testing import PART_WEIGHTS, TEST_ALPHA, Part, tested_parts
 from sm_cgmm.tuning.variables import Variables
 
-# A part whose variance the estimate shrinks below this share has nothing left to test.
-_USED_UP = 1e-8
+# A part whose variance the estimate shrinks below this times the root of the rounding error has
+# nothing left to test.
+_USED_UP = 0.03
 # One p-value next to one would outweigh any evidence from the others.
 _LARGEST_P = 0.99
 
@@ -36,9 +39,9 @@ class Contrast(NamedTuple):
     nobs: int
 
     @classmethod
-    def of(cls, mean: Array, covariance: Array, size: float, nobs: int) -> "Contrast | None":
-        """`size` is the total variance before the estimate's influence was removed."""
-        if not np.trace(covariance) > _USED_UP * size:
+    def of(cls, mean: Array, covariance: Array, least: float, nobs: int) -> "Contrast | None":
+        """None if the total variance is below `least`, which is rounding error."""
+        if not np.trace(covariance) > least:
             return None
         spectrum = Spectrum.of(covariance)
         return cls(mean, spectrum.weights(TEST_ALPHA * spectrum.unit, "tikhonov"), nobs)
@@ -65,7 +68,6 @@ class Residuals(NamedTuple):
     slopes: Array
     rows: RowMap
     variables: Variables
-    name: str = ""
 
 
 def cauchy_sum(pvalues: Array, weights: Array) -> Array:
@@ -94,7 +96,7 @@ class Misfit:
         detailed: bool = False,
     ) -> None:
         self.nobs, self.dependence, self.dates = len(influence), dependence, dates
-        self._equations, self._influence = equations, influence
+        self._equations, self._kind = equations, working_type(len(influence))
         self._counted: dict[tuple[str, ...], bool] = {}
         self._sources: list[RowSource] = []
         self._sizes = [np.sqrt(e.errors @ e.errors / self.nobs) for e in equations]
@@ -102,12 +104,13 @@ class Misfit:
         self.parts: dict[tuple[str, ...], tuple[Array, Contrast]] = {}
         if not self.width:
             return
-        mean, sizes, self._carried = self._first_pass()
-        source = self.rows if restored is None else lambda r: self.rows(r) * restored[r, None]
-        covariance = long_run(source, self.nobs, self.width, dependence, dates)
+        # Uncorrelated influences keep the subtraction below exact in single precision.
+        self._influence, self._turn = influence, _uncorrelating(influence)
+        mean, covariance, sizes = self._moments(restored)
+        least = _USED_UP * np.finfo(self._kind).eps ** 0.5
         for names, own in places.items():
             block = dependence.definite(covariance[np.ix_(own, own)])
-            contrast = Contrast.of(mean[own], block, sizes[own].sum(), self.nobs)
+            contrast = Contrast.of(mean[own], block, least * sizes[own].sum(), self.nobs)
             if contrast is not None:
                 self.parts[names] = np.array(own), contrast
 
@@ -128,29 +131,48 @@ class Misfit:
             self._sources.append(held_if_small(mapped, self.nobs, start - first))
         return places, start
 
-    def _first_pass(self) -> tuple[Array, Array, Array]:
-        """The means, their variances, and how an error in the estimate moves them."""
-        sums = []
-        for equation, source, size in zip(self._equations, self._sources, self._sizes):
-            total = 0.0
-            for rows in row_blocks(self.nobs, self.width):
-                columns, errors = source(rows), equation.errors[rows] / size
-                products = columns.T @ np.column_stack([errors, equation.slopes[rows] / size])
-                total = total + np.column_stack([errors**2 @ columns**2, products])
-            sums.append(total)
-        means = np.vstack(sums) / self.nobs
-        carried = means[:, 2:].T
-        return means[:, 1] - self._influence.mean(axis=0) @ carried, means[:, 0], carried
+    def _raw(self, rows: Any, blocks: list[Array]) -> Array:
+        """The instruments times the residuals, and then the influence; a column for each row."""
+        result = np.empty((self.width + self._turn.shape[1], len(blocks[0])), self._kind)
+        result[self.width :], start = self._turn.T @ self._influence[rows].T, 0
+        for equation, block, size in zip(self._equations, blocks, self._sizes):
+            errors = (equation.errors[rows] / size).astype(self._kind)
+            np.multiply(block.T, errors, out=result[start : start + block.shape[1]])
+            start += block.shape[1]
+        return result
+
+    def _moments(self, restored: Array | None) -> tuple[Array, Array, Array]:
+        """The means and their covariance, and the variances before the influence is removed.
+
+        The instruments are costly, so one pass gives both the covariance and the slopes.
+        """
+        width, free = self.width, self._turn.shape[1]
+        total, slopes = np.zeros(width + free), np.zeros((width, free))
+        unseen, back = np.ones(self.nobs, dtype=bool), np.linalg.inv(self._turn)
+
+        def source(rows: Any) -> Array:
+            blocks = [each(rows) for each in self._sources]
+            raw, new = self._raw(rows, blocks), unseen[rows].astype(self._kind)
+            if new.any():
+                unseen[rows] = False
+                total[:] += raw @ new
+                slopes[:] += np.vstack(
+                    [
+                        block.T @ ((back @ e.slopes[rows].T) * (new / size)).astype(self._kind).T
+                        for e, block, size in zip(self._equations, blocks, self._sizes)
+                    ]
+                )
+            return (raw if restored is None else raw * restored[rows].astype(self._kind)).T
+
+        covariance = long_run(source, self.nobs, width + free, self.dependence, self.dates)
+        self._removal = np.hstack([np.eye(width), -slopes / self.nobs])
+        removed = self._removal @ covariance @ self._removal.T
+        return self._removal @ total / self.nobs, removed, np.abs(np.diag(covariance))
 
     def rows(self, rows: Any) -> Array:
         """The moments of these rows, less the influence of each through the estimate."""
-        blocks = [
-            source(rows) * (equation.errors[rows, None] / size)
-            for equation, source, size in zip(self._equations, self._sources, self._sizes)
-        ]
-        result = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
-        result -= self._influence[rows] @ self._carried
-        return result
+        raw = self._raw(rows, [each(rows) for each in self._sources])
+        return (raw[: self.width] + self._removal[:, self.width :] @ raw[self.width :]).T
 
     @property
     def whole(self) -> Contrast | None:
@@ -177,13 +199,22 @@ class Misfit:
         return " and ".join(names).replace("(instruments)", "the excluded instruments") or None
 
     def by_variable(self) -> pd.DataFrame:
-        names = [":".join(names) or "(all)" for names in self.parts]
+        names = [":".join(names) for names in self.parts]
         columns = {
             "statistic": [contrast.statistic for _, contrast in self.parts.values()],
             "df": [contrast.shares.sum() for _, contrast in self.parts.values()],
             "pvalue": self.pvalues,
         }
-        return pd.DataFrame(columns, names).sort_values("pvalue", kind="stable")
+        return pd.DataFrame(columns, names).drop("").sort_values("pvalue", kind="stable")
+
+    def test(self, name: str, null: str) -> HypothesisTest:
+        """The statistic of the whole continuum, with the combined p-value."""
+        assert self.whole is not None
+        test = weighted_chi2(name, self.whole.statistic, self.whole.shares, null)
+        if np.count_nonzero(self._weights) == 1:
+            return test
+        distribution = f"{test.distribution}; the p-value also combines each variable and pair"
+        return replace(test, pvalue=self.pvalue, distribution=distribution)
 
     def _scores(self, means: Array) -> Array:
         """The Cauchy sum for each row of means, with each χ² matched in two moments."""
@@ -207,7 +238,15 @@ class Misfit:
         return float(np.mean(scores >= scores[0]))
 
 
+def _uncorrelating(influence: Array) -> Array:
+    """A matrix that gives uncorrelated columns of unit size."""
+    gram = influence.T @ influence / len(influence)
+    norms = np.sqrt(np.diag(gram)) + (np.diag(gram) == 0)
+    variances, axes = np.linalg.eigh(gram / np.outer(norms, norms))
+    return axes / np.sqrt(variances.clip(1e-12)) / norms[:, None]
+
+
 def _side_by_side(parts: Sequence[Part], nobs: int, rows: Any) -> Array:
     if not parts:
         return np.empty((nobs, 0))[rows]
-    return np.hstack([part.columns(rows) for part in parts])
+    return side_by_side([part.columns(rows) for part in parts])

@@ -1,7 +1,6 @@
 """The overidentification tests of an augmented fit, which have their own moments and α."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -49,7 +48,7 @@ def _continuum_contrast(linear: Linearization) -> tuple[Contrast | None, Array]:
     contrast = Contrast.of(
         transform @ moments.mean(linear.params),
         transform @ covariance @ transform.T,
-        np.trace(covariance[first:, first:]),
+        1e-8 * np.trace(covariance[first:, first:]),
         moments.nobs,
     )
     return contrast, transform
@@ -99,9 +98,8 @@ def own_tests(
         more = () if linear.estimate.multiplier is None else ("lm", "lr")
         return tests | dict.fromkeys(more, tests["weighted-chi2"]), None
     chi2 = weighted_chi2("Weighted chi-square test", whole.statistic, whole.shares)
-    if misfit is not None and len(misfit.parts) > 1:
-        distribution = f"{chi2.distribution}; the p-value also combines each variable and pair"
-        chi2 = replace(chi2, pvalue=misfit.pvalue, distribution=distribution)
+    if misfit is not None:
+        chi2 = misfit.test(chi2.name, chi2.null)
     normal = standardized("Carrasco-Florens test", whole.statistic, np.diag(whole.shares), chi2.df)
     tests = {"carrasco-florens": normal, "weighted-chi2": chi2}
     if linear.estimate.multiplier is not None:

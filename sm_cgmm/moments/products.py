@@ -4,7 +4,7 @@ import copy
 
 import numpy as np
 
-from sm_cgmm.core.arrays import Array, row_blocks, row_products
+from sm_cgmm.core.arrays import Array, combined_columns, row_blocks, row_products
 
 
 class Products:
@@ -69,7 +69,7 @@ class Kronecker(Products):
         count = self.instruments.shape[1]
         spread = np.zeros((count * self.width, matrix.shape[1]), matrix.dtype)
         spread[self.selected(np.arange(len(spread)).reshape(count, -1))] = matrix
-        pulls = self.instruments @ spread.reshape(count, -1)
+        pulls = combined_columns(self.instruments, spread.reshape(count, -1))
         return pulls.reshape(len(pulls), self.width, -1)
 
     def times(self, residuals: Array, matrix: Array) -> Array:

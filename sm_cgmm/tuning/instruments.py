@@ -3,9 +3,10 @@
 import numpy as np
 
 from sm_cgmm.core.arrays import Array
-from sm_cgmm.core.continuum.bases import Basis, Instruments
+from sm_cgmm.core.continuum.bases import Basis, Exponential, Instruments
 from sm_cgmm.core.continuum.measures import Measure
 from sm_cgmm.core.continuum.scores import ScoreContinuum, joint_scores
+from sm_cgmm.core.scaling import is_dummy
 from sm_cgmm.moments.equations.regression import Regression, Role
 from sm_cgmm.tuning.settings import Choices
 
@@ -22,16 +23,23 @@ def excluded_continuum(
     regression: Regression, role: Role, choices: Choices
 ) -> ScoreContinuum | None:
     """The continuum of an equation's excluded instruments, unless they are one dummy."""
-    values, basis = regression.columns(role.excluded), regression.basis
-    if values.shape[1] == 1 and np.isin(values, (values.min(), values.max())).all():
+    key, basis = tuple(role.excluded), regression.basis
+    if key not in regression.continua:
+        regression.continua[key] = _score_continuum(regression.columns(role.excluded), basis)
+    continuum = regression.continua[key]
+    if continuum is not None and len(regression.roles) == 1:
+        choices.settle("bandwidth", lambda: continuum.bandwidth)
+    return continuum
+
+
+def _score_continuum(values: Array, basis: Exponential) -> ScoreContinuum | None:
+    if values.shape[1] == 1 and is_dummy(values[:, 0]):
         return None
     scores = joint_scores(values)
     dimension = scores.shape[1]
     if not dimension:
         return None
     width = basis.bandwidth or default_bandwidth(dimension)
-    if len(regression.roles) == 1:
-        width = choices.settle("bandwidth", lambda: width)
     return ScoreContinuum(scores, width, min(basis.max_rank, dimension + _CURVED_COLUMNS))
 
 

@@ -6,10 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sm_cgmm.core.arrays import Array, RowSource
-from sm_cgmm.core.continuum.scores import ScoreContinuum, joint_scores, marginal_scores
+from sm_cgmm.core.arrays import Array, RowSource, working_type
+from sm_cgmm.core.continuum.scores import (
+    ScoreContinuum,
+    TabulatedContinuum,
+    joint_scores,
+    marginal_scores,
+)
+from sm_cgmm.core.scaling import is_dummy
 from sm_cgmm.tuning.instruments import default_bandwidth
-from sm_cgmm.tuning.variables import Variables
+from sm_cgmm.tuning.variables import CURVED_COLUMNS, Variables
 
 #: A test's α over the square of the largest eigenvalue, once the estimate's influence is gone.
 #: Smooth departures lie in the first few directions, and further ones cost power.
@@ -17,7 +23,7 @@ TEST_ALPHA = 1e-2
 #: The weights in the Cauchy combination of the whole, the variables alone, and their pairs.
 PART_WEIGHTS = np.array([0.2, 0.4, 0.4])
 # At that α the kernel of one variable has no use for more columns.
-_RANK_PER_VARIABLE = 7
+_RANK_PER_VARIABLE = 6
 # Each further part would get too little weight to matter; the whole still covers it.
 _MOST_SINGLES, _MOST_PAIRED = 20, 10
 
@@ -32,33 +38,42 @@ class Part(NamedTuple):
     counted: bool = True
 
 
-def _is_dummy(column: Array) -> bool:
-    ends = column.min(), column.max()
-    return bool(np.isin(column[:50], ends).all() and np.isin(column, ends).all())
-
-
 def _distinct_scores(variables: Variables, places: list[int]) -> dict[str, Array]:
     """The normal scores, without those that repeat another's, as a square's may."""
     found: dict[str, Array] = {}
     # Dummies come last, because alone they say nothing that a regression has not used.
-    for place in sorted(places, key=lambda place: _is_dummy(variables.columns([place])[:, 0])):
-        scores = marginal_scores(variables.columns([place])[:, 0])
-        scores = (scores - scores.mean()) / scores.std()
-        if all(abs(scores @ other[:, 0]) < (1 - 1e-6) * len(scores) for other in found.values()):
+    for place in sorted(places, key=lambda place: is_dummy(variables.column(place))):
+        scores = marginal_scores(variables.column(place))
+        scores = ((scores - scores.mean()) / scores.std()).astype(working_type(len(scores)))
+        if not any(_repeats(scores, other[:, 0]) for other in found.values()):
             found[variables.names[place]] = scores[:, None]
         if len(found) == _MOST_SINGLES:
             break
     return found
 
 
+def _repeats(scores: Array, other: Array) -> bool:
+    return bool(abs(scores @ other) > (1 - 1e-5) * len(scores))
+
+
+def _of_continuum(names: tuple[str, ...], continuum: ScoreContinuum) -> Part:
+    kind = working_type(len(continuum.scores))
+    return Part(names, continuum.size, partial(continuum.columns, kind=kind))
+
+
 def _alone(name: str, scores: Array, counted: bool = True) -> Part:
     dimension = scores.shape[1]
-    continuum = ScoreContinuum(scores, default_bandwidth(dimension), _RANK_PER_VARIABLE * dimension)
-    return Part((name,), continuum.size, continuum.columns, counted)
+    bandwidth, rank = default_bandwidth(dimension), _RANK_PER_VARIABLE * dimension
+    if dimension > 1:
+        return _of_continuum(
+            (name,), ScoreContinuum(scores, bandwidth, min(rank, dimension + CURVED_COLUMNS))
+        )
+    table = TabulatedContinuum(scores[:, 0], bandwidth, rank)
+    return Part((name,), rank, table.columns, counted)
 
 
 def _product(left: Array, right: Array, rows: Any) -> Array:
-    return left[rows] * right[rows]
+    return (left[rows].T * right[rows].T).T
 
 
 def tested_parts(variables: Variables, detailed: bool) -> list[Part]:
@@ -69,7 +84,7 @@ def tested_parts(variables: Variables, detailed: bool) -> list[Part]:
     whole = variables.continuum
     if whole is None:
         return []
-    parts = [Part((), whole.size, whole.columns)]
+    parts = [_of_continuum((), whole)]
     together = variables.together if len(variables.together) > 1 else []
     if detailed:
         parts += [_alone(*each, False) for each in _distinct_scores(variables, together).items()]

@@ -15,7 +15,7 @@ from sm_cgmm.tuning.instruments import default_bandwidth
 # A factor with more levels is a fixed effect: each has too few rows to say anything of its own.
 _MOST_LEVELS = 12
 # The first d + 1 columns of the kernel are nearly linear, and these many follow them.
-_CURVED_COLUMNS = 35
+CURVED_COLUMNS = 35
 
 
 def term_of(name: str) -> str:
@@ -81,16 +81,19 @@ class Variables:
         #: Several excluded instruments are tested as one, so that their coding does not matter.
         self.together = [place for place, name in enumerate(self.names) if name in excluded]
 
+    def column(self, place: int) -> Array:
+        return self._values[:, self._used[place]]
+
     def columns(self, places: Sequence[int]) -> Array:
-        return self._values[:, [self._used[place] for place in places]]
+        return self._values.T[[self._used[place] for place in places]].T
 
     @cached_property
     def continuum(self) -> ScoreContinuum | None:
         dummies = [codes[:, None] == np.arange(1, codes.max() + 1) for codes in self._small]
-        values = self._values[:, self._used]
+        values = self.columns(range(len(self._used)))
         values = np.hstack([values, *dummies]) if dummies else values
         if not values.shape[1]:
             return None
         scores = joint_scores(values)
         dimension = scores.shape[1]
-        return ScoreContinuum(scores, default_bandwidth(dimension), dimension + _CURVED_COLUMNS)
+        return ScoreContinuum(scores, default_bandwidth(dimension), dimension + CURVED_COLUMNS)

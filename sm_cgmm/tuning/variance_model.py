@@ -4,13 +4,14 @@ log E|u| is a ridge regression on the scores of the variables and their kernel f
 row is predicted without itself, so that its weight does not depend on its own error.
 """
 
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from sm_cgmm.core.arrays import Array, row_blocks
-from sm_cgmm.core.continuum.kernel_factor import spaced_rows
-from sm_cgmm.core.continuum.scores import ScoreContinuum
+from sm_cgmm.core.arrays import Array, row_blocks, working_type
+from sm_cgmm.core.continuum.scores import ScoreContinuum, scattered_rows
 from sm_cgmm.core.operators.dependence import cluster_indicator
 
 # The prior variance of the largest curved term, over that of a linear one.
@@ -42,12 +43,14 @@ def variance_power(response: Array) -> int:
 def tuning_rows(continuum: ScoreContinuum, errors: Array) -> Array | slice:
     if len(errors) <= TUNING_ROWS:
         return slice(None)
-    # The fine digits of the errors split rows with equal variables, in any order of the data.
-    digits = np.abs(errors) / np.abs(errors).mean() * 1e3 % 1
-    return spaced_rows(continuum.radii + 1e-6 * digits, TUNING_ROWS)
+    # The errors split rows with equal variables.
+    return scattered_rows(
+        continuum.radii + 1e-2 * np.abs(errors) / np.abs(errors).mean(), TUNING_ROWS
+    )
 
 
-class _Ridge(NamedTuple):
+@dataclass(frozen=True)
+class _Ridge:
     """`axes` are orthonormal under the `weights`, and the first is the constant."""
 
     axes: Array
@@ -56,23 +59,25 @@ class _Ridge(NamedTuple):
     groups: Array | None
     power: int
 
-    def smooth(self, values: Array) -> Array:
-        weighted = (values.T * self.weights).T.astype(self.axes.dtype, copy=False)
-        coefficients = ((self.axes.T @ weighted).T * self.shares).T / len(values)
-        return self.axes @ coefficients.astype(self.axes.dtype)
+    def coefficients(self, weighted: Array) -> Array:
+        sums = weighted.T.astype(self.axes.dtype, copy=False) @ self.axes
+        return (sums * self.shares / len(weighted)).T.astype(self.axes.dtype)
 
+    @cached_property
     def leverage(self) -> Array:
-        blocks = row_blocks(*self.axes.shape)
-        squares = np.concatenate([self.axes[rows] ** 2 @ self.shares for rows in blocks])
+        shares = self.shares.astype(self.axes.dtype)
+        squares = np.concatenate(
+            [self.axes[rows] ** 2 @ shares for rows in row_blocks(*self.axes.shape)]
+        )
         return np.minimum(squares * self.weights / len(squares), 0.9)
 
     def fit(self, sizes: Array, logs: Array, steps: int) -> tuple[Array, Array, Array]:
         """The fitted logarithms, the same without each row's own part, and the surprises."""
         for _ in range(steps):
             working = logs + np.minimum(sizes * np.exp(-logs) - 1, _OUTLIER * self.power)
-            logs = self.smooth(working)
-        surprises, leverage = working - logs, self.leverage()
-        own = leverage * surprises
+            logs = self.axes @ self.coefficients(working * self.weights)
+        surprises = working - logs
+        own = self.leverage * surprises
         if self.groups is not None:
             # The residuals of a unit add up to zero, so each says something of the others.
             sums = cluster_indicator(self.groups).multiply(self.weights * surprises) @ self.axes
@@ -81,7 +86,7 @@ class _Ridge(NamedTuple):
             own = np.concatenate(
                 [np.einsum("ij,ij->i", self.axes[r], sums[self.groups[r]]) for r in blocks]
             )
-        return logs, logs - own / (1 - leverage), surprises
+        return logs, logs - own / (1 - self.leverage), surprises
 
 
 class Variances(NamedTuple):
@@ -95,9 +100,10 @@ class Variances(NamedTuple):
 
     def sensitivities(self, influence: Array) -> Array:
         """How each row's surprise moves the estimate, through the weights of the others."""
-        ridge, moved = self.ridge, influence * self.slopes[:, None]
-        spread = ridge.smooth(moved / ridge.weights[:, None]) * ridge.weights[:, None]
-        return spread - ridge.leverage()[:, None] * moved
+        ridge = self.ridge
+        moved = np.multiply(influence.T, self.slopes, dtype=ridge.axes.dtype)
+        spread = (ridge.coefficients(moved.T).T @ ridge.axes.T) * ridge.weights
+        return (spread - ridge.leverage * moved).T
 
 
 class VarianceModel:
@@ -128,7 +134,7 @@ class VarianceModel:
         self._priors = np.r_[np.ones(linear), _CURVATURE * variances[used] / variances[-1]]
         self._sample, self._own = columns @ self._turn, own
         self._ridge: _Ridge | None = None
-        self._logs: Array | None = None
+        self._logs = np.empty(0)
 
     def _shares(self, penalty: float) -> Array:
         return np.r_[1.0, self._priors[1:] / (self._priors[1:] + penalty)]
@@ -154,37 +160,37 @@ class VarianceModel:
             if np.mean(loss - best) <= _SLACK * np.std(loss - best) / np.sqrt(len(best))
         )
 
-    def _on_all_rows(self, penalty: float) -> _Ridge:
-        shares, axes = self._shares(penalty), self._sample
-        if not isinstance(self._rows, slice):
-            used, scores = shares > _NEGLIGIBLE, self._continuum.scores
-            turn, linear, shares = self._turn[:, used], 1 + scores.shape[1], shares[used]
-            axes = self._continuum.times(turn[linear:], np.float32)
-            for rows in row_blocks(*axes.shape):
-                axes[rows] += turn[0] + scores[rows] @ turn[1:linear]
-            # The sample's axes are orthonormal on all the rows only nearly.
-            gram = sum(
-                (axes[rows].T * self._weights[rows]) @ axes[rows]
-                for rows in row_blocks(*axes.shape)
-            )
-            mend = np.linalg.inv(np.linalg.cholesky(gram / len(axes))).T.astype(np.float32)
-            for rows in row_blocks(*axes.shape):
-                axes[rows] = axes[rows] @ mend
-        return _Ridge(axes, shares, self._weights, self._groups, self._power)
+    def _on_all_rows(self, errors: Array, penalty: float) -> tuple[_Ridge, Array]:
+        """The ridge, and logarithms to start from, which are those fitted to the tuning rows."""
+        shares, sizes = self._shares(penalty), self._sizes(errors[self._rows])
+        ridge = _Ridge(self._sample, shares, self._own, None, self._power)
+        logs = ridge.fit(sizes, np.zeros(len(sizes)), _STEPS + 2)[0]
+        if isinstance(self._rows, slice):
+            return replace(ridge, groups=self._groups), logs
+        used, scores, kind = shares > _NEGLIGIBLE, self._continuum.scores, working_type(len(errors))
+        turn, linear, weights = self._turn[:, used], 1 + scores.shape[1], self._weights.astype(kind)
+        axes, gram = self._continuum.times(turn[linear:], kind).T, 0.0
+        for rows in row_blocks(len(errors), len(axes)):
+            axes[:, rows] += (turn[:1].T + turn[1:linear].T @ scores[rows].T).astype(kind)
+            gram = gram + (axes[:, rows] * weights[rows]) @ axes[:, rows].T
+        start = ((logs * self._own) @ self._sample[:, used] / len(logs)).astype(kind) @ axes
+        # The axes of the tuning rows are only nearly orthonormal on all the rows.
+        mend = np.linalg.inv(np.linalg.cholesky(gram / len(errors))).astype(kind)
+        for rows in row_blocks(len(errors), len(axes)):
+            axes[:, rows] = mend @ axes[:, rows]
+        return _Ridge(axes.T, shares[used], weights, self._groups, self._power), start
 
     def variances(self, errors: Array, penalty: float) -> Variances:
         """Each call starts from the fit of the one before."""
-        self._ridge = self._ridge or self._on_all_rows(penalty)
-        start, steps = (self._logs, _STEPS)
-        if start is None:
-            start, steps = np.zeros(len(errors)), 2 * _STEPS
-        sizes = self._sizes(errors)
-        self._logs, apart, surprises = self._ridge.fit(sizes, start, steps)
+        if self._ridge is None:
+            self._ridge, self._logs = self._on_all_rows(errors, penalty)
+        sizes = self._sizes(errors).astype(self._ridge.axes.dtype)
+        steps = _STEPS if isinstance(self._rows, slice) else 2
+        self._logs, apart, surprises = self._ridge.fit(sizes, self._logs, steps)
         ratios = sizes * np.exp(-self._logs)
-        responses = np.nan_to_num(self._power * ratios / errors) * (
-            ratios < 1 + _OUTLIER * self._power
-        )
+        moving = (ratios < 1 + _OUTLIER * self._power) & (np.abs(errors) > 0)
+        responses = np.divide(self._power * ratios, errors, out=np.zeros_like(ratios), where=moving)
         fitted = np.exp(2 / self._power * apart)
-        values = fitted + _FLOOR * np.median(fitted)
-        slopes = -2 / self._power * fitted / values
+        values = (fitted + _FLOOR * np.median(fitted[self._rows])).astype(float)
+        slopes = (-2 / self._power * fitted / values).astype(fitted.dtype)
         return Variances(values, self._ridge, surprises, slopes, responses)

@@ -70,8 +70,16 @@ class KernelMap(NamedTuple):
         extension = linalg.solve_triangular(transposed[:, pivots], axes, check_finite=False)
         return cls(sample[pivots], extension)
 
-    def __call__(self, points: Array) -> Array:
-        return _kernel(points, self.centres) @ self.extension
+    def across(self, points: Array) -> Array:
+        """A row for each feature and a column for each point, in the precision of the points."""
+        centres, kind = self.centres, points.dtype
+        # With two more coordinates the exponents are one matrix product.
+        right = np.ones((points.shape[1] + 2, len(points)), kind)
+        right[:-2] = points.T
+        right[-1] = -0.5 * np.einsum("ij,ij->j", right[:-2], right[:-2])
+        left = np.c_[centres, -0.5 * np.sum(centres**2, axis=1), np.ones(len(centres))]
+        exponent = left.astype(kind) @ right
+        return self.extension.T.astype(kind) @ np.exp(exponent, out=exponent)
 
 
 def gaussian_factor(points: Array, tol: float, max_rank: int) -> tuple[Array, float]:

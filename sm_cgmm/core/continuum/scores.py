@@ -1,15 +1,15 @@
 """Variables with their tails drawn in, and the continuum of instruments made of them."""
 
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from sm_cgmm.core import checks
-from sm_cgmm.core.arrays import Array, row_blocks
+from sm_cgmm.core.arrays import Array, row_blocks, working_type
 from sm_cgmm.core.continuum.kernel_factor import KernelMap, spaced_rows
-from sm_cgmm.core.scaling import orthonormal
+from sm_cgmm.core.scaling import centred, orthonormal
 
 _EXACT_ROWS, _KNOTS = 2000, 129
 _CENTRE_ROWS = 2000
@@ -17,6 +17,9 @@ _CENTRE_ROWS = 2000
 _REACH = 2.0
 _ROUNDS = 3
 _KERNEL_TOL = 1e-7
+_DIGITS = 9973.0
+# The table has this many points for each unit of a score, and reaches six units.
+_TABLE_DENSITY, _TABLE_REACH = 128, 768
 
 
 def marginal_scores(column: Array) -> Array:
@@ -38,7 +41,7 @@ def joint_scores(values: Array) -> Array:
     One variable becomes its normal scores. With several, ranks would depend on the coding, so
     the distance of a row from the centre grows logarithmically beyond a reach.
     """
-    points = orthonormal(values - values.mean(axis=0))
+    points = values if values.shape[1] == 1 and np.ptp(values) else orthonormal(centred(values))
     if points.shape[1] == 1:
         # Ties are exact in the data, and only to rounding after the whitening.
         scores = marginal_scores(values[:, np.ptp(values, axis=0).argmax()])[:, None]
@@ -51,9 +54,22 @@ def joint_scores(values: Array) -> Array:
             break
         ratios = np.sqrt(squares[far]) / reach
         points[far] *= ((1 + np.log(ratios)) / ratios)[:, None]
-        points -= points.mean(axis=0)
-        points = orthonormal(points)
+        points = orthonormal(centred(points))
+        # A handful of far rows in a large sample leave the whitening as it was.
+        if np.sum(ratios**2 - 1) < 1e-3 * len(points):
+            break
     return points
+
+
+def scattered_rows(keys: Array, size: int) -> Array:
+    """About so many rows, chosen by the fine digits of their keys and not by their order."""
+    digits = keys * (_DIGITS / keys.mean())
+    digits -= np.floor(digits)
+    rows = np.flatnonzero(digits < size / len(keys))
+    if len(np.unique(digits[rows].round(12))) > 0.8 * max(size, len(rows)):
+        return rows
+    # Tied keys would be taken all or none.
+    return spaced_rows(keys, size)
 
 
 class ScoreContinuum:
@@ -63,7 +79,7 @@ class ScoreContinuum:
         self.scores, self.bandwidth = scores, bandwidth
         sample = scores
         if len(scores) > _CENTRE_ROWS:
-            sample = scores[spaced_rows(self.radii, _CENTRE_ROWS)]
+            sample = scores[scattered_rows(self.radii, _CENTRE_ROWS)]
         self._map = KernelMap.of(sample / bandwidth, _KERNEL_TOL, rank)
         self.size = self._map.extension.shape[1]
 
@@ -71,19 +87,41 @@ class ScoreContinuum:
     def radii(self) -> Array:
         return np.einsum("ij,ij->i", self.scores, self.scores)
 
-    def columns(self, rows: Any) -> Array:
-        return self._map(self.scores[rows] / self.bandwidth)
+    def columns(self, rows: Any, kind: Any = float) -> Array:
+        return self._map.across(np.divide(self.scores[rows], self.bandwidth, dtype=kind)).T
 
-    def times(self, matrix: Array, dtype: Any = float) -> Array:
+    def times(self, matrix: Array, kind: Any = float) -> Array:
         """Combinations of the columns, for all the rows."""
         count = len(self.scores)
         checks.check_memory(
             "The instruments",
-            count * matrix.shape[1] * np.dtype(dtype).itemsize / 8,
+            count * matrix.shape[1] * np.dtype(kind).itemsize / 8,
             "Lower the rank with basis=bases.Exponential(max_rank=...).",
         )
         combined = self._map._replace(extension=self._map.extension @ matrix)
-        result = np.empty((count, matrix.shape[1]), dtype)
+        result = np.empty((matrix.shape[1], count), kind)
         for rows in row_blocks(count, self.size):
-            result[rows] = combined(self.scores[rows] / self.bandwidth)
-        return result
+            result[:, rows] = combined.across(
+                np.divide(self.scores[rows], self.bandwidth, dtype=kind)
+            )
+        return result.T
+
+
+@cache
+def _tabulated(bandwidth: float, rank: int, kind: Any) -> Array:
+    normal = special.ndtri(np.linspace(0.002, 0.998, 250))[:, None]
+    grid = np.arange(-_TABLE_REACH, _TABLE_REACH + 1)[:, None] / _TABLE_DENSITY
+    features = KernelMap.of(normal / bandwidth, _KERNEL_TOL, 3 * rank).across(grid / bandwidth)
+    return features[:rank].astype(kind)
+
+
+class TabulatedContinuum:
+    """That of one standardised score, which is looked up on a fine grid."""
+
+    def __init__(self, scores: Array, bandwidth: float, rank: int) -> None:
+        self._table, self.size = _tabulated(bandwidth, rank, working_type(len(scores))), rank
+        places = np.rint(scores * _TABLE_DENSITY).clip(-_TABLE_REACH, _TABLE_REACH)
+        self._places = (places + _TABLE_REACH).astype(np.int16)
+
+    def columns(self, rows: Any) -> Array:
+        return self._table.take(self._places[rows], axis=1).T

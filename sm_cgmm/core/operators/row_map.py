@@ -56,7 +56,13 @@ class RowMap:
         return RowMap(factors if self.weights is None else factors * self.weights, self.effects)
 
     def scaled(self, columns: Array, rows: Any = slice(None)) -> Array:
-        return columns if self.scale is None else (columns.T * self.scale[rows]).T
+        return (
+            columns
+            if self.scale is None
+            else np.multiply(
+                columns.T, self.scale[rows], dtype=np.result_type(columns, np.float32), order="C"
+            ).T
+        )
 
     def __call__(self, columns: Array) -> Array:
         scaled = self.scaled(columns)
@@ -80,10 +86,21 @@ class RowMap:
         # Adding to every level costs as much as a block of that many rows.
         for rows in row_blocks(len(self.effects[0]), width, sum(self.levels)):
             block = self.scaled(source(rows), rows)
-            sums += self._dummies[rows].T @ block
+            sums += self._dummies[rows].T.astype(block.dtype) @ block
             sizes += np.einsum("ij,ij->j", block, block)
-        levels = self._solve(sums, sizes)
-        return lambda rows: self.scaled(source(rows), rows) - self._dummies[rows] @ levels
+        # Sums in single precision would leave a target that no iteration can reach.
+        levels = self._solve(
+            sums, sizes * max(np.finfo(block.dtype).eps * 100 / _TOLERANCE, 1) ** 2
+        )
+        parts = np.split(levels.astype(block.dtype), np.cumsum(self.levels)[:-1])
+
+        def mapped(rows: Any) -> Array:
+            left = np.array(source(rows), order="C")
+            for codes, values in zip(self.effects, parts):
+                left -= values[codes[rows]]
+            return self.scaled(left, rows)
+
+        return mapped
 
     def absorbed(self, clusters: Sequence[Array] = ()) -> int:
         """The degrees of freedom of the effects. As in fixest, one nested in clusters has none."""

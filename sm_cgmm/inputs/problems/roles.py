@@ -12,11 +12,21 @@ from sm_cgmm.moments.equations.regression import Role
 
 def outside_span(columns: Array, others: Array) -> list[int]:
     """The columns that vary and are no combination of the others and a constant."""
-    basis = scaling.orthonormal(others - others.mean(axis=0))
-    moving = columns - columns.mean(axis=0)
+    # A column that is one of the others needs no regression.
+    heads = {column[:16].tobytes(): column for column in others.T}
+    places = [
+        place
+        for place, column in enumerate(columns.T)
+        if not np.array_equal(column, heads.get(column[:16].tobytes(), ()))
+    ]
+    columns, others = columns.T[places].T, others.T[scaling.varying_columns(others)].T
+    basis = scaling.orthonormal(scaling.centred(others))
+    moving = scaling.centred(columns)
     explained = np.sum((basis.T @ moving) ** 2, axis=0) / len(basis)
     outside = explained < (1 - 1e-10) * np.sum(moving**2, axis=0)
-    return np.flatnonzero(outside & scaling.varying_columns(columns)).tolist()
+    return [
+        place for place, flag in zip(places, outside & scaling.varying_columns(columns)) if flag
+    ]
 
 
 def conditioning_set(sample: Sample) -> Block:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.arrays import Array, side_by_side
 from sm_cgmm.core.continuum.bases import Instruments
 from sm_cgmm.core.operators.regularization import Classical
 from sm_cgmm.core.operators.row_map import RowMap
@@ -40,7 +40,7 @@ class AugmentedMoments(ConditionalMoments):
         parts = [*blocks, *added]
         widths = [part.shape[1] for part in parts]
         owners = np.repeat(np.arange(len(parts)) % len(blocks), widths)
-        matrix = parts[0] if widths[0] == sum(widths) else np.hstack(parts)
+        matrix = parts[0] if widths[0] == sum(widths) else side_by_side(parts)
         basis = Instruments(matrix, regression.at, regression.dimension)
         super().__init__(equations, basis, regression.conditioning, owners, maps)
         self.classical = Classical(sum(widths[: len(blocks)]), standardized=True)
@@ -55,10 +55,15 @@ class AugmentedMoments(ConditionalMoments):
         result, errors = self.whitened(params, jointly=False), self.equations.residuals(params)
         assert result is not None
         lone = [
-            fitted_exactly(block, column, is_orthonormal=True) | (leverages(block) > 1 - 1e-8)
-            for block, column in zip(self.blocks, errors.T)
+            fitted_exactly(block, column, is_orthonormal=True) | (leverage > 1 - 1e-8)
+            for block, leverage, column in zip(self.blocks, self.leverages, errors.T)
         ]
         return result.padded(params, np.column_stack(lone))
+
+    @cached_property
+    def leverages(self) -> list[Array]:
+        """Of each row in each block."""
+        return [leverages(block) for block in self.blocks]
 
     @cached_property
     def _spanning(self) -> Array:

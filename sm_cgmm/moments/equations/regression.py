@@ -1,6 +1,6 @@
 """A regression as the user wrote it, before any choice of moments."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.continuum.bases import Exponential
+from sm_cgmm.core.continuum.scores import ScoreContinuum
 from sm_cgmm.core.operators.row_map import RowMap
 from sm_cgmm.core.scaling import orthonormal, varying_columns
 from sm_cgmm.moments.equations.means import Means
@@ -51,10 +52,12 @@ class Regression:
     conditions_on_exog: bool
     #: What users see: the fitted values, the residuals and the effects.
     means: Means
+    #: The continua that have been built, by their columns.
+    continua: dict[tuple[int, ...], ScoreContinuum | None] = field(default_factory=dict)
 
     def columns(self, places: list[int]) -> Array:
         everything = places == list(range(self.conditioning.shape[1]))
-        return self.conditioning if everything else self.conditioning[:, places]
+        return self.conditioning if everything else self.conditioning.T[places].T
 
     @cached_property
     def mapped(self) -> Equations:

@@ -119,15 +119,16 @@ class LinearEquations(Equations):
         self, endog: Array, exog: Array, parameters: tuple[Parameter, ...], layout: Array
     ) -> None:
         super().__init__(endog, exog, parameters, np.zeros(len(parameters)))
-        self._places = tuple(layout.T)
+        #: The column of `exog` and the equation of each parameter.
+        self.places = tuple(layout.T)
         self._shape = exog.shape[1], endog.shape[1]
 
     def columns_of(self, equation: int) -> list[int]:
-        return self._places[0][self._places[1] == equation].tolist()
+        return self.places[0][self.places[1] == equation].tolist()
 
     def coefficients(self, params: Array) -> Array:
         matrix = np.zeros(self._shape)
-        matrix[self._places] = params
+        matrix[self.places] = params
         return matrix
 
     def predict(self, params: Array, exog: Array | None) -> Array:
@@ -139,7 +140,7 @@ class LinearEquations(Equations):
 
     def moving(self, products: Array, space: Space) -> Array:
         """The derivative of products @ coefficients, shape (rows, equations, coordinates)."""
-        columns, equations = self._places
+        columns, equations = self.places
         own = products if np.array_equal(columns, range(self._shape[0])) else products[:, columns]
         slopes = own[:, None]
         if self._shape[1] > 1:
@@ -152,10 +153,10 @@ class LinearEquations(Equations):
 
     def _mapped(self, maps: Sequence[RowMap]) -> Equations:
         assert self.exog is not None
-        columns, equations = self._places
+        columns, equations = self.places
         endog = np.column_stack([rows(column) for rows, column in zip(maps, self.endog.T)])
         if len(maps) == 1:
-            return LinearEquations(endog, maps[0](self.exog), self.parameters, np.c_[self._places])
+            return LinearEquations(endog, maps[0](self.exog), self.parameters, np.c_[self.places])
         exog = np.empty((len(endog), len(columns)))
         for equation, rows in enumerate(maps):
             exog[:, equations == equation] = rows(self.exog[:, columns[equations == equation]])
