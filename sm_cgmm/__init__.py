@@ -11,9 +11,12 @@ from sm_cgmm.estimators.amle import CAMLE, CAMLEResults
 from sm_cgmm.estimators.gel import CCUE, CEL, CET, CCUEResults, CELResults
 from sm_cgmm.estimators.gmm import CGMM, CGMMResults
 from sm_cgmm.estimators.results.bootstrap import BootstrapResults
+from sm_cgmm.estimators.results.margins import MarginalEffects
+from sm_cgmm.estimators.specification import SpecificationTest, specification_test
 from sm_cgmm.estimators.studies import MonteCarloResults, monte_carlo
 from sm_cgmm.inference.overidentification import HypothesisTest
 from sm_cgmm.reporting.comparison import Comparison, compare
+from sm_cgmm.reporting.first_stage import FirstStage
 
 __version__ = VERSION
 
@@ -30,12 +33,16 @@ __all__ = [
     "CGMM",
     "CGMMResults",
     "Comparison",
+    "FirstStage",
     "HypothesisTest",
+    "MarginalEffects",
     "MonteCarloResults",
     "Relative",
+    "SpecificationTest",
     "bases",
     "compare",
     "families",
     "measures",
     "monte_carlo",
+    "specification_test",
 ]

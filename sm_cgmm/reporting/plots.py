@@ -171,3 +171,10 @@ def draws(
         ax.locator_params(axis="x", nbins=5)
         ax.set(title=_text(name), yticks=[])
     panels[0].legend(frameon=False, fontsize="small")
+
+
+def binned_residuals(ax: Any, curve: Array, name: str, pvalue: float) -> None:
+    centres, means, errors = curve
+    ax.axhline(0, color=_QUIET, linewidth=0.8)
+    ax.errorbar(centres, means, _Z * errors, fmt="o-", color=_DATA, markersize=4, linewidth=1)
+    ax.set(xlabel=_text(name), ylabel="mean residual", title=f"p = {pvalue:.2g}")

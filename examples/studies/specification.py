@@ -1,0 +1,87 @@
+"""The size and power of the specification test, which is also a regression's weighted χ² test."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from common import Study
+from statsmodels.stats.diagnostic import linear_reset
+
+import sm_cgmm as cg
+
+
+def linear(count, curve=lambda x: 0, spread=lambda x: 1, nobs=200, errors="standard_normal"):
+    def tests(rng):
+        x = rng.standard_normal((nobs, count))
+        noise = getattr(rng, errors)(size=nobs) - (errors == "exponential")
+        y, exog = 1 + x.sum(axis=1) + curve(x) + spread(x) * noise, sm.add_constant(x)
+        usual = sm.OLS(y, exog).fit()
+        return {
+            "of OLS or GLM": cg.specification_test(usual).pvalue,
+            "of CGMM": cg.CGMM(y, exog).fit().jtest()[1],
+            "RESET": float(linear_reset(usual, 3, use_f=True).pvalue),
+        }
+
+    return tests
+
+
+def linked(link, nobs=500):
+    def tests(rng):
+        exog = sm.add_constant(rng.standard_normal((nobs, 3)))
+        index = exog @ [0.3, 0.6, -0.4, 0.3]
+        if link == "logit":
+            y, family = 1.0 * (rng.logistic(size=nobs) < index), sm.families.Binomial()
+        else:
+            y, family = rng.poisson(np.exp(index) * rng.gamma(2, 0.5, nobs)), sm.families.Poisson()
+        return {
+            "of OLS or GLM": cg.specification_test(sm.GLM(y, exog, family).fit()).pvalue,
+            "of CGMM": cg.CGMM(y, exog, link=link).fit().jtest()[1],
+        }
+
+    return tests
+
+
+def clustered(rng):
+    groups = np.arange(500) // 10
+    x, u = (rng.standard_normal((500, 3)) + rng.standard_normal((50, 3))[groups] for _ in "xu")
+    exog, options = sm.add_constant(x), {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
+    y = exog.sum(axis=1) + u[:, 0]
+    return {
+        "of OLS or GLM": cg.specification_test(sm.OLS(y, exog).fit(**options)).pvalue,
+        "of CGMM": cg.CGMM(y, exog).fit(**options).jtest()[1],
+    }
+
+
+def growing(x):
+    return np.exp(x[:, 0] / 2)
+
+
+DESIGNS = {
+    "true, one regressor": linear(1),
+    "true, five": linear(5),
+    "true, one, heteroskedastic": linear(1, spread=growing),
+    "true, five, heteroskedastic": linear(5, spread=growing),
+    "true, three, heteroskedastic and skewed": linear(3, spread=growing, errors="exponential"),
+    "true, logit": linked("logit"),
+    "true, overdispersed counts": linked("log"),
+    "true, 50 clusters": clustered,
+    "0.15 x^2, one regressor": linear(1, lambda x: 0.15 * x[:, 0] ** 2),
+    "0.4 sin 2x, one regressor": linear(1, lambda x: 0.4 * np.sin(2 * x[:, 0])),
+    "0.4 cos 3x, one regressor": linear(1, lambda x: 0.4 * np.cos(3 * x[:, 0])),
+    "0.2 x^2 in one of five": linear(5, lambda x: 0.2 * x[:, 0] ** 2),
+    "0.4 sin 2x in one of five": linear(5, lambda x: 0.4 * np.sin(2 * x[:, 0])),
+    "0.25 x1 x2 among five": linear(5, lambda x: 0.25 * x[:, 0] * x[:, 1]),
+}
+
+if __name__ == "__main__":
+    study = Study(__doc__)
+    warnings.simplefilter("ignore")
+    rng, nrep = np.random.default_rng(study.options.seed), study.replications(1000)
+    rates = {
+        name: (pd.DataFrame([tests(rng) for _ in range(nrep)]) < 0.05).mean()
+        for name, tests in DESIGNS.items()
+        if study.wants(name)
+    }
+    print(f"Rejections at the 5% level in {nrep} samples")
+    print(pd.DataFrame(rates).T.round(3).to_string(na_rep=""))
