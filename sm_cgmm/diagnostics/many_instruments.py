@@ -33,7 +33,7 @@ def bias_notes(fit: Evidence, moments: ConditionalMoments, slopes: Array) -> lis
     text = (
         f"The instruments are weak for their number: the bias of two-step estimates of "
         f"{moments.names[space.free[ratios.argmax()]]} is about {ratios.max():.1f} standard "
-        "errors, so intervals cover too seldom. CCUE and CEL remove part of it; fewer "
-        "conditioning variables do more."
+        "errors, so intervals cover too seldom. CCUE and CEL remove most of it, and "
+        "weak_iv_conf_set() holds regardless."
     )
     return [Note(text, EstimationWarning)]

@@ -8,6 +8,8 @@ from sm_cgmm.core.notes import Note
 from sm_cgmm.core.scaling import orthonormal
 from sm_cgmm.diagnostics.evidence import Evidence
 from sm_cgmm.diagnostics.many_instruments import bias_notes
+from sm_cgmm.inference.weak_instruments.robust import RobustInference
+from sm_cgmm.inference.weak_instruments.sets import described
 from sm_cgmm.moments.equations.conditional import ConditionalMoments
 from sm_cgmm.moments.products import Stacked
 from sm_cgmm.tuning.alpha import INSTRUMENTS
@@ -15,9 +17,10 @@ from sm_cgmm.tuning.alpha import INSTRUMENTS
 #: Staiger and Stock's (1997) rule of thumb for a first-stage F.
 WEAK = 10.0
 _REMEDY = (
-    "so the estimates may be biased and the standard errors too small. Find instruments that "
-    "predict the regressors better."
+    "so the estimates may be biased and the standard errors too small. Report "
+    "weak_iv_conf_set(), which holds however weak they are."
 )
+_MOST_SETS = 3
 
 
 def _leading(moments: ConditionalMoments, equation: int, free: int) -> Array:
@@ -62,6 +65,20 @@ def _nonlinear(fit: Evidence, moments: ConditionalMoments, slopes: Array) -> lis
     return [Note(text, EstimationWarning)]
 
 
+def _robust_sets(fit: Evidence, weak: list[str]) -> str:
+    names, texts = fit.estimate.moments.names, []
+    for place in [names.index(name) for name in weak if name in names][:_MOST_SETS]:
+        try:
+            robust = RobustInference(
+                fit.problem, fit.linear, fit.options.restrictions, np.arange(len(names)) == place
+            )
+            found = robust.confidence_set(place, 0.05, "clr")
+        except (ValueError, np.linalg.LinAlgError):
+            continue
+        texts.append(f" The robust 95% set for {fit.names[place]} is {described(found)}.")
+    return "".join(texts)
+
+
 def _linear(fit: Evidence) -> list[Note]:
     strengths = {
         name: np.fmax(row["conditional_f"], row["augmented_f"])
@@ -72,6 +89,7 @@ def _linear(fit: Evidence) -> list[Note]:
     if not weak:
         return []
     text = f"The instruments are weak or irrelevant for {' and '.join(weak)}, {_REMEDY}"
+    text += _robust_sets(fit, [name for name, f in strengths.items() if not f >= WEAK])
     return [Note(text, EstimationWarning)]
 
 

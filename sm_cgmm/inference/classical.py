@@ -15,7 +15,7 @@ from sm_cgmm.inference.leverage import absorbed_count
 from sm_cgmm.moments.equations.regression import Regression
 
 
-class Comparison(NamedTuple):
+class UsualEstimate(NamedTuple):
     """The classical estimate and its sandwich errors, and the error of the difference."""
 
     name: str
@@ -42,7 +42,7 @@ def classical_linearization(classical: Estimate, linear: Linearization) -> Linea
     return Linearization(classical, plain)
 
 
-def compared(problem: Problem, classical: Estimate, linear: Linearization) -> Comparison:
+def compared(problem: Problem, classical: Estimate, linear: Linearization) -> UsualEstimate:
     """The difference is tested by the two estimates' influences, so neither need be efficient."""
     usual = classical_linearization(classical, linear)
     assert usual.dependence is not None
@@ -55,4 +55,4 @@ def compared(problem: Problem, classical: Estimate, linear: Linearization) -> Co
     errors = np.sqrt(np.diag(usual.covariance).clip(0))
     errors[usual.unidentified | classical.space.held] = np.nan
     name = classical_name(problem.regression)
-    return Comparison(name, usual.params, errors, np.sqrt(variances.clip(0)))
+    return UsualEstimate(name, usual.params, errors, np.sqrt(variances.clip(0)))

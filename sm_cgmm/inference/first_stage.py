@@ -29,16 +29,18 @@ class Design(NamedTuple):
     instruments: Array
 
     @classmethod
-    def of(cls, regression: Regression, equation: int) -> "Design":
+    def of(cls, regression: Regression, equation: int, tested: list[int] | None = None) -> "Design":
+        """The `tested` columns of `exog`, by default the endogenous ones, are no controls."""
         role, rows, exog = regression.roles[equation], regression.rows, regression.equations.exog
         assert exog is not None
-        own = [j for j in regression.equations.columns_of(equation) if j not in role.endogenous]
+        tested = role.endogenous if tested is None else tested
+        own = [j for j in regression.equations.columns_of(equation) if j not in tested]
         controls = mapped_basis(rows, exog[:, own])
         whole = regression.bases[equation]
         # The directions of the instruments that are orthogonal to every control.
         axes = np.linalg.svd(whole.T @ controls / len(whole))[0][:, controls.shape[1] :]
-        names = [regression.exog_names[j] for j in role.endogenous]
-        regressors = partialled(rows(exog[:, role.endogenous]), controls)
+        names = [regression.exog_names[j] for j in tested]
+        regressors = partialled(rows(exog[:, tested]), controls)
         return cls(names, regressors, controls, whole @ axes)
 
     def continuum(self, problem: Problem, equation: int) -> Candidates:
@@ -52,6 +54,14 @@ class Design(NamedTuple):
             return Candidates(self.instruments[:, :0], np.empty(0))
         kernel = regression.rows(source.times(np.eye(source.size)))
         return Candidates.of(kernel, np.hstack([self.controls, self.instruments]))
+
+    def added(self, problem: Problem, equation: int, alpha: float) -> tuple[Array, Array]:
+        """The columns of the continuum that `alpha` lets through, and their shares."""
+        if alpha >= NO_CONTINUUM:
+            return self.instruments[:, :0], np.empty(0)
+        columns, variances = self.continuum(problem, equation)
+        used = shares(variances, alpha)
+        return columns[:, used > 1e-3], used[used > 1e-3]
 
 
 def partialled(columns: Array, basis: Array) -> Array:
@@ -144,7 +154,7 @@ def first_stage_dependence(linear: Linearization) -> Dependence:
     return dependence if dependence.across_rows else Dependence("cov", correction=True)
 
 
-def _alpha(problem: Problem, estimate: Estimate) -> float:
+def continuum_alpha(problem: Problem, estimate: Estimate) -> float:
     """How far the fit took in the continuum of the excluded instruments."""
     if problem.augmented:
         assert problem.defaults.alpha.settled is not None
@@ -159,16 +169,16 @@ def first_stages(problem: Problem, linear: Linearization) -> dict[str, dict[str,
     regression, moments = problem.regression, linear.estimate.moments
     if regression is None or not has_first_stage(problem):
         return {}
-    dependence, alpha, table = first_stage_dependence(linear), _alpha(problem, linear.estimate), {}
+    dependence, alpha, table = (
+        first_stage_dependence(linear),
+        continuum_alpha(problem, linear.estimate),
+        {},
+    )
     for equation, role in enumerate(regression.roles):
         if not role.endogenous:
             continue
         design = Design.of(regression, equation)
-        added, used = design.instruments[:, :0], np.empty(0)
-        if alpha < NO_CONTINUUM:
-            candidates = design.continuum(problem, equation)
-            used = shares(candidates.variances, alpha)
-            added, used = candidates.columns[:, used > 1e-3], used[used > 1e-3]
+        added, used = design.added(problem, equation, alpha)
         spent = design.controls.shape[1] + absorbed_count(moments, dependence)
         predictor = _Predictor(design.instruments, spent, dependence, moments.dates)
         prefix = f"{regression.endog_names[equation]}_" * (len(regression.roles) > 1)

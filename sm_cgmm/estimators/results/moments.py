@@ -11,6 +11,7 @@ from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.estimation.paths import along_alpha, decomposed_first_step
 from sm_cgmm.estimators.fitting import Fit
+from sm_cgmm.estimators.results.instruments import InstrumentResults
 from sm_cgmm.estimators.results.plotting import MomentPlots
 from sm_cgmm.estimators.results.regression import RegressionResults
 from sm_cgmm.inference.overidentification import HypothesisTest
@@ -20,7 +21,7 @@ from sm_cgmm.inputs.arguments.restrictions import linear_restrictions
 from sm_cgmm.reporting import plots
 
 
-class MomentResults(RegressionResults, MomentPlots):
+class MomentResults(RegressionResults, InstrumentResults, MomentPlots):
     """The regularisation that was used, and tests of the moments."""
 
     @property

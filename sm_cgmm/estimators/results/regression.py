@@ -1,4 +1,4 @@
-"""What results offer for a regression: the classical estimate and the first stage."""
+"""What results offer for a regression: the classical estimate, R², effects and margins."""
 
 from dataclasses import replace
 from typing import Any
@@ -13,10 +13,8 @@ from sm_cgmm.estimation.paths import classical_block
 from sm_cgmm.estimators.results.base import BaseResults, NotApplicable
 from sm_cgmm.estimators.results.margins import MarginalEffects, marginal_effects
 from sm_cgmm.inference.classical import compared
-from sm_cgmm.inference.first_stage import has_first_stage
 from sm_cgmm.inference.goodness import goodness_of_fit
 from sm_cgmm.inputs.problems.building import build_problem
-from sm_cgmm.reporting.first_stage import FirstStage
 
 
 class RegressionResults(BaseResults):
@@ -78,19 +76,6 @@ class RegressionResults(BaseResults):
         table = pd.DataFrame(columns, self.model.param_names)
         table.attrs["classical"] = usual.name
         return table
-
-    @property
-    def first_stage(self) -> FirstStage:
-        """The strength of the instruments for each endogenous regressor. It prints as a table."""
-        if self._record.first_stage:
-            return FirstStage(self._record.first_stage)
-        # Results that 0.1 saved do not hold it.
-        if self.model._spec.sample is not None and has_first_stage(self.model._problem):
-            return FirstStage(self._fit.inference.first_stage)
-        raise NotApplicable(
-            "This fit has no first stage: it needs a linear or link model with an endogenous "
-            "regressor, such as 'y ~ w + [x ~ z]'."
-        )
 
     def _goodness(self, name: str) -> float:
         measures = self._record.goodness

@@ -1,0 +1,124 @@
+"""What results offer for instruments: the first stage, and tests that survive a weak one."""
+
+from typing import Any
+
+import numpy as np
+
+from sm_cgmm.core import checks
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.estimators.results.base import BaseResults, NotApplicable
+from sm_cgmm.inference.endogeneity import endogeneity
+from sm_cgmm.inference.first_stage import has_first_stage
+from sm_cgmm.inference.overidentification import HypothesisTest
+from sm_cgmm.inference.weak_instruments.robust import RobustInference
+from sm_cgmm.inference.weak_instruments.statistics import NAMES
+from sm_cgmm.inputs.arguments.restrictions import linear_restrictions
+from sm_cgmm.reporting.first_stage import FirstStage
+
+
+class InstrumentResults(BaseResults):
+    """Diagnostics and robust inference for instrumental variables."""
+
+    @property
+    def first_stage(self) -> FirstStage:
+        """The strength of the instruments for each endogenous regressor. It prints as a table."""
+        if self._record.first_stage:
+            return FirstStage(self._record.first_stage)
+        # Results that 0.1 saved do not hold it.
+        if self.model._spec.sample is not None and has_first_stage(self.model._problem):
+            return FirstStage(self._fit.inference.first_stage)
+        raise NotApplicable(
+            "This fit has no first stage: it needs a linear or link model with an endogenous "
+            "regressor, such as 'y ~ w + [x ~ z]'."
+        )
+
+    def _robust(self, involved: Array) -> RobustInference:
+        problem, options, _ = self._fit
+        return RobustInference(problem, self._linear, options.restrictions, involved)
+
+    def weak_iv_test(self, restrictions: Any, method: str = "clr") -> HypothesisTest:
+        """Test coefficients in a way that holds its size however weak the instruments are.
+
+        The moments are the instruments and a damped continuum of the excluded ones, so the test
+        has power when the first stage is curved. It allows for heteroskedasticity, and for the
+        clusters or lags of the fit. The same call always gives the same p-value.
+
+        Parameters
+        ----------
+        restrictions : str, dict or tuple
+            As for `wald_test`, such as ``"educ = 0"``.
+        method : {"clr", "ar", "score"}, default "clr"
+            The conditional likelihood ratio, Anderson-Rubin or Kleibergen's score. If the
+            hypothesis leaves an endogenous coefficient free, or the model is nonlinear, the test
+            is Anderson-Rubin at the least favourable value of the free parameters, which is
+            conservative. Its `name` says which test was made.
+
+        Returns
+        -------
+        HypothesisTest
+
+        Raises
+        ------
+        ValueError
+            If the model has no instruments, or the hypothesis spans several linear equations.
+
+        See Also
+        --------
+        weak_iv_conf_set, first_stage
+
+        References
+        ----------
+        Moreira (2003), Econometrica 71. Kleibergen (2005), Econometrica 73. Stock and Wright
+        (2000), Econometrica 68. Antoine and Lavergne (2023), Journal of Econometrics 235.
+        """
+        matrix, values = linear_restrictions(restrictions, self.model.param_names)
+        method = checks.choose("method", method, NAMES)
+        null = restrictions if isinstance(restrictions, str) else "the restrictions hold"
+        return self._robust(np.abs(matrix).sum(axis=0) > 0).test(matrix, values, method, null)
+
+    def weak_iv_conf_set(
+        self, name: str | None = None, alpha: float = 0.05, method: str = "clr"
+    ) -> list[tuple[float, float]]:
+        """The values of one coefficient that `weak_iv_test` does not reject.
+
+        Parameters
+        ----------
+        name : str, optional
+            The coefficient. It may be left out if there is one endogenous regressor.
+        alpha : float, default 0.05
+            The significance level: 0.05 gives a 95% set.
+        method : {"clr", "ar", "score"}, default "clr"
+            As for `weak_iv_test`.
+
+        Returns
+        -------
+        list of (low, high)
+            Intervals in rising order. An infinite end means that the data do not bound the
+            coefficient, and an empty list that no value fits the instruments. A nonlinear model
+            is searched a hundred standard errors each way.
+        """
+        names, stages = self.model.param_names, list(self._record.first_stage)
+        name = stages[0] if name is None and len(stages) == 1 else name
+        checks.check_names("name", [name], names)
+        alpha, method = checks.significance_level(alpha), checks.choose("method", method, NAMES)
+        place = names.index(str(name))
+        return self._robust(np.arange(len(names)) == place).confidence_set(place, alpha, method)
+
+    def endogeneity_test(self) -> HypothesisTest:
+        """Test that the instrumented regressors are exogenous, so that OLS would do.
+
+        In a linear model it is the Wald test of the first stage's prediction added to the
+        regression (Hausman 1978). Otherwise it tests that those regressors are uncorrelated with
+        the residual. It follows the weights, effects, clusters and lags of the fit.
+
+        Returns
+        -------
+        HypothesisTest
+
+        Raises
+        ------
+        ValueError
+            If no regressor is endogenous.
+        """
+        with np.errstate(all="ignore"):
+            return endogeneity(self._fit.problem, self._linear)

@@ -1,0 +1,1 @@
+"""Tests and confidence sets that hold their size however weak the instruments are."""

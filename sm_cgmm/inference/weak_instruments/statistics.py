@@ -1,0 +1,98 @@
+"""The Anderson-Rubin, score and conditional likelihood-ratio statistics of damped moments.
+
+At the hypothesised value the moments are standardised to ξ, and their Jacobian less the part that
+covaries with them to T (Kleibergen 2005). A is the diagonal of the shares that α lets through.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+from scipy.stats import qmc
+
+from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.operators.quadratic_form import upper_tail
+from sm_cgmm.inference.overidentification import HypothesisTest, weighted_chi2
+from sm_cgmm.tuning.weak_instruments import NULL_DRAWS
+
+NAMES = {
+    "clr": "Conditional likelihood-ratio test",
+    "ar": "Anderson-Rubin test",
+    "score": "Kleibergen's score test",
+}
+
+
+@lru_cache(maxsize=8)
+def _null_draws(width: int) -> Array:
+    """The same every time, so that p-values repeat and a confidence set has definite ends."""
+    return special.ndtri(qmc.Sobol(width, rng=0).random(NULL_DRAWS).clip(1e-12, 1 - 1e-12))
+
+
+def triangular_root(covariance: Array) -> Array:
+    """Unlike a symmetric root, it does not mix the damped moments into the user's own."""
+    sizes = np.trace(covariance, axis1=-2, axis2=-1)[..., None, None]
+    return np.linalg.cholesky(covariance + 1e-12 * sizes * np.eye(covariance.shape[-1]))
+
+
+class Standardized(NamedTuple):
+    """Under the null, `moments` are standard normal and independent of the `strength`."""
+
+    moments: Array
+    strength: Array
+    shares: Array
+
+    @classmethod
+    def of(cls, mean: Array, jacobian: Array, covariance: Array, shares: Array) -> "Standardized":
+        """`covariance` is that of the mean and of each column of the Jacobian, (1 + m, k) twice."""
+        inverse = np.linalg.inv(triangular_root(covariance[0, :, 0]))
+        moments, cross = inverse @ mean, inverse @ covariance[1:, :, 0] @ inverse.T
+        left = inverse @ jacobian - (cross @ moments).T
+        weighted = (inverse.T * shares) @ inverse
+        noise = np.einsum("iajb,ab->ij", covariance[1:, :, 1:], weighted)
+        noise = (noise - np.einsum("iab,jab,a->ij", cross, cross, shares)) / shares.sum()
+        scales = np.sqrt(np.diag(noise).clip(1e-24 * np.sum(left**2, axis=0) + 1e-300))
+        variances, axes = np.linalg.eigh(noise / np.outer(scales, scales))
+        return cls(moments, left / scales @ (axes / np.sqrt(variances.clip(1e-12))), shares)
+
+    def _ratio(self, draws: Array) -> Array:
+        """ξ'Aξ less the smallest eigenvalue of [ξ T]'A[ξ T], for each row of draws."""
+        weighted = self.strength * self.shares[:, None]
+        values, axes = np.linalg.eigh(self.strength.T @ weighted)
+        whole, squares = draws**2 @ self.shares, (draws @ (weighted @ axes)) ** 2
+        if len(values) == 1:
+            gap, root = whole - values[0], np.sqrt((whole - values[0]) ** 2 + 4 * squares[:, 0])
+            return np.where(gap > 0, (gap + root) / 2, 2 * squares[:, 0] / (root - gap + 1e-300))
+        # That eigenvalue is the root of a secular equation, which bisection finds in all draws.
+        low, high = np.zeros(len(draws)), np.minimum(whole, values[0]).clip(0)
+        for _ in range(32):
+            middle = (low + high) / 2
+            gaps = np.maximum(values - middle[:, None], 1e-300)
+            above = whole - middle > np.sum(squares / gaps, axis=1)
+            low, high = np.where(above, middle, low), np.where(above, high, middle)
+        return whole - low
+
+    def test(self, method: str, null: str = "") -> HypothesisTest:
+        name, (width, count) = NAMES[method], self.strength.shape
+        whole = float(self.moments**2 @ self.shares)
+        if method == "ar" or (method == "clr" and width <= count):
+            return weighted_chi2(name, whole, self.shares, null)
+        if method == "score":
+            axes = np.linalg.qr(self.strength * self.shares[:, None])[0]
+            return weighted_chi2(
+                name, np.sum((self.moments @ axes) ** 2), np.ones(axes.shape[1]), null
+            )
+        statistic = float(self._ratio(self.moments[None])[0])
+        pvalue = _simulated_tail(statistic, self._ratio(_null_draws(width)))
+        # Beyond the reach of the draws: the ratio is at most ξ'Aξ.
+        if pvalue < 2 / NULL_DRAWS:
+            pvalue = min(1 / NULL_DRAWS, upper_tail(statistic, self.shares))
+        return HypothesisTest(
+            name, statistic, pvalue, count, "simulated given the first stage", null
+        )
+
+
+def _simulated_tail(statistic: float, draws: Array) -> float:
+    """Interpolated between the draws, so that it is continuous in the hypothesis."""
+    levels = 1 - (np.arange(len(draws)) + 0.5) / len(draws)
+    return float(np.interp(statistic, np.sort(draws), levels, left=1.0))
