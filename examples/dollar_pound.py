@@ -7,6 +7,10 @@ kappa (mean − rate) plus a normal error whose variance is an independent gamma
 """
 
 import argparse
+import codecs
+import io
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -19,14 +23,35 @@ parser.add_argument("path", help="the CSV file from FRED")
 parser.add_argument("--figure", help="a file for the plot of the posterior variance")
 options = parser.parse_args()
 
+
+def read_quotes(path):
+    """The daily quotes, also from a copy of the file that a spreadsheet has saved again."""
+    content = Path(path).read_bytes()
+    wide = content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+    text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    header = re.search(r"(?im)^(?=.*date)(?=.*([,;\t])).*\bDEXUSUK\b.*$", text.replace("\r", "\n"))
+    if header is None:
+        raise ValueError("no line names the columns DATE and DEXUSUK")
+    rows = io.StringIO(text[header.start() :])
+    table = pd.read_csv(rows, sep=header[1], dtype=str, skipinitialspace=True, na_values=".")
+    table = table.rename(columns=lambda name: name.strip().upper()).dropna(subset="DEXUSUK")
+    if table.empty:
+        raise ValueError("it has no quotes")
+    quotes = table["DEXUSUK"].str.replace(",", ".").astype(float)
+    labels = table.filter(like="DATE").iloc[:, 0].str.strip()
+    for spelling in ("ISO8601", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%d %b %Y", "%d-%b-%Y"):
+        dates = pd.to_datetime(labels, format=spelling, errors="coerce")
+        # Over decades of daily dates, day and month can be read in one way only.
+        if dates.notna().all():
+            return quotes.set_axis(dates)
+    first, last = labels.iloc[[0, -1]]
+    raise ValueError(f"its dates, from {first!r} to {last!r}, are not all written as 1980-01-31")
+
+
 try:
-    daily = pd.read_csv(options.path, index_col=0, na_values=".")["DEXUSUK"].dropna().astype(float)
-    daily.index = pd.to_datetime(daily.index, format="ISO8601")
+    daily = read_quotes(options.path)
 except (OSError, KeyError, ValueError) as error:
-    parser.error(
-        f"{options.path} cannot be read ({error!r:.90}). It must be the file as FRED writes it: "
-        "UTF-8, commas, dates as 1980-01-31 and a column DEXUSUK."
-    )
+    parser.error(f"{options.path} cannot be read: {error}. Download the series again from FRED.")
 rate = daily.sort_index().resample("MS").first()["1980-01":"2017-05"]
 family = cg.families.Autoregression(1, cg.families.VarianceGamma())
 results = cg.CGMM(rate, family=family, missing="drop").fit()

@@ -11,7 +11,7 @@ from pandas.api import types
 
 from sm_cgmm.core.arrays import Array
 
-_NUMBER = re.compile(r"[\s$€£]*[-+−(]?[$€£]?[\d.,' ]*\d[\d.,]*(e[-+]?\d+)?[\s%)€]*", re.I)
+_NUMBER = re.compile(r"[\s$€£]*[-+−(]?[$€£]?[\d.,'’\s]*\d[\d.,]*(e[-+]?\d+)?[\s%)€]*", re.I)
 
 
 class Block(NamedTuple):

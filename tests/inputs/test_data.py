@@ -25,6 +25,7 @@ def params(model):
     [
         (lambda v: [".", *map(str, v[1:])], r"'\.'.*na_values"),
         (lambda v: [f"{x:.2f}".replace(".", ",") for x in v], "decimal"),
+        (lambda v: [f"1\u202f{abs(x):06.2f}" for x in v], "thousands"),
         (lambda v: [f"{x:.1f}%" for x in v], "strip"),
         (lambda v: [f"  {x:.3f}" for x in v], "to_numeric"),
     ],

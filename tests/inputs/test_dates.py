@@ -86,6 +86,7 @@ CALENDARS = {
     "years": {"year": np.arange(1720, 2020)},
     "years by another name": {"when": np.arange(1720, 2020)},
     "fractions of years": {"when": 1940 + np.arange(300) / 4},
+    "serial numbers": {"Trade date": (DAYS - pd.Timestamp("1899-12-30")).days},
     "a counter": {"t": np.arange(300)},
     "coarse first": {"month": MONTHS.month, "year": MONTHS.year, "date": MONTHS},
     "a coarse date first": {"month": DAYS.to_period("M").to_timestamp(), "day": DAYS},

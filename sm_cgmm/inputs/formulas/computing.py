@@ -170,7 +170,7 @@ class Computer:
             return factors.as_numbers(column, label, self._count)
         found = factors.as_categories(column, label, self._count)
         if is_text(column):
-            columns.refuse_numbers_as_text(column, label)
+            columns.refuse_numbers_as_text(column, str(column.name or label))
             if len(found.levels) > max(50, len(self._context.table.frame) // 2):
                 columns.refuse_non_numbers(column, label)
         return found

@@ -104,4 +104,4 @@ def shifted(clock: Clock, inner: Variables, label: str, code: str, steps: int) -
     ]
     sources = {(name, k + steps) for name, k in inner.sources_of(code)}
     sources |= inner.sources_of(code) if differenced else set()
-    return Variable(label, pd.Series(values, index), sources, *masks)
+    return Variable(label, pd.Series(values, index, name=inner.written(code)), sources, *masks)

@@ -19,6 +19,7 @@ _PARTS = {
     "hour": "hour|hr|hh?",
 }
 _COUNTERS = re.compile(r"date|time|period|t|trend|wave|year|month|quarter|week|day")
+_DATE_NAME = re.compile(r"(^|[^a-z])(date|datum|datetime|timestamp)($|[^a-z])")
 
 
 def part_of_date(name: object) -> str | None:
@@ -42,7 +43,8 @@ def _may_be_time(labels: pd.Index) -> bool:
     if labels.dtype.kind == "c":
         return False
     first = labels[:50].dropna().to_numpy(dtype=float)
-    named = _COUNTERS.fullmatch(plain_text(labels.name)) or plain_text(labels.name) == "yr"
+    name = plain_text(labels.name)
+    named = _COUNTERS.fullmatch(name) or _DATE_NAME.search(name) or name == "yr"
     return bool(named or np.all((first >= 1000) & ((first < 2500) | (np.floor(first) == first))))
 
 
@@ -64,11 +66,21 @@ def time_keys(labels: pd.Index) -> Array | None:
         ticks = dates.asi8
         origin = ticks[dates.notna()].min(initial=np.iinfo(np.int64).max)
         return np.where(dates.isna(), np.nan, np.where(dates.isna(), origin, ticks) - origin)
-    if numeric and _COUNTERS.fullmatch(plain_text(labels.name)):
-        values = labels.to_numpy(dtype=float, na_value=np.nan)
-        if len(values) > 4 and np.all(np.diff(values) < 0) and not np.any(values % 1):
-            return values
-    return None
+    return _counted(labels) if numeric else None
+
+
+def _counted(labels: pd.Index) -> Array | None:
+    """Numbers that their name and pattern show to be times, though not which dates."""
+    name, values = plain_text(labels.name), labels.to_numpy(dtype=float, na_value=np.nan)
+    known = values[~np.isnan(values)]
+    if len(known) < 5:
+        return None
+    if _DATE_NAME.search(name):
+        # Spreadsheets, Stata and SAS count days from an origin of their own.
+        serial = 10_000 < known.min() and known.max() < 80_000
+        return values if serial or _monotonic(pd.Index(known)) else None
+    falling = np.all(np.diff(known) < 0) and not np.any(known % 1)
+    return values if falling and _COUNTERS.fullmatch(name) else None
 
 
 def _monotonic(labels: pd.Index) -> bool:
