@@ -1,7 +1,7 @@
 """Columns of any dtype, turned into floats or refused with the cause."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -77,9 +77,26 @@ def as_new_frame(data: Any) -> pd.DataFrame:
         return data.to_frame().T.infer_objects()
     if isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values()):
         data = {name: [value] for name, value in data.items()}
-    if isinstance(data, list) and all(isinstance(row, Mapping) for row in data):
+    if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
         return pd.DataFrame(data)
     return as_frame(data)
+
+
+def _spelling(level: Any) -> str:
+    if isinstance(level, float) and level.is_integer():
+        return str(int(level))
+    return str(level).removesuffix(" 00:00:00").removesuffix(".0")
+
+
+def places_among(labels: Sequence[Any], known: Sequence[Any]) -> Array:
+    """The place of each label, or -1. Unless several are known, 1, 1.0 and "1" are one."""
+    exact = {level: place for place, level in enumerate(known)}
+    places = np.array([exact.get(label, -1) for label in labels], dtype=np.intp)
+    if np.any(places < 0):
+        spelt = {_spelling(level): place for place, level in enumerate(known)}
+        for j in np.flatnonzero(places < 0).tolist():
+            places[j] = spelt.get(_spelling(labels[j]), -1)
+    return places
 
 
 def holds_numbers(column: pd.Series) -> bool:

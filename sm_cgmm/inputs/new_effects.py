@@ -10,19 +10,20 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.links import Link
 from sm_cgmm.core.notes import warn
-from sm_cgmm.inputs.columns import as_frame
+from sm_cgmm.inputs.columns import as_new_frame
 from sm_cgmm.inputs.rows.effects import positions_in
 from sm_cgmm.inputs.rows.table import Table
 
 
 def effects_of(data: Any, levels: dict[str, pd.Index], values: list[Array]) -> Array:
     """The sum of the effects of each row; NaN if one of its levels was not in the fit."""
-    if not (isinstance(data, Mapping) or hasattr(data, "columns")):
+    first = data[0] if isinstance(data, list) and data else data
+    if not (isinstance(first, Mapping | pd.Series) or hasattr(data, "columns")):
         raise ValueError(
             f"A prediction needs the fixed effects of {' and '.join(levels)}. Call predict on the "
             "results, with a DataFrame that has those columns."
         )
-    table, total = Table(as_frame(data)), np.zeros(1)
+    table, total = Table(as_new_frame(data)), np.zeros(1)
     for (name, own), effect in zip(levels.items(), values):
         places = positions_in(own, table)
         if (places < 0).any():

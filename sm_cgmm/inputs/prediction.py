@@ -27,7 +27,8 @@ def _matrix(exog: Any, names: list[str], labelled: bool) -> tuple[Array, pd.Inde
         if absent and (labelled or not unnamed or set(names) & set(exog.columns) - {"const"}):
             raise ValueError(f"exog lacks the columns {absent}. The model has {names}.")
         exog = exog if absent else exog[names]
-    if np.ndim(exog) < 2 and not isinstance(exog, pd.Series):
+    rows = isinstance(exog, list | tuple) and any(np.ndim(row) for row in exog)
+    if not rows and np.ndim(exog) < 2 and not isinstance(exog, pd.Series):
         exog = np.reshape(exog, (1, -1) if len(names) > 1 else (-1, 1))
     block, index = as_block(exog, "exog", "x")
     if len(block.names) != len(names):

@@ -134,6 +134,7 @@ def test_measurements_are_not_taken_for_dates(frame, rng):
         price=rng.integers(190_000, 210_000, 300),
         version=[f"1.{i % 7}.{i % 5}" for i in range(300)],
         name=rng.choice(["May", "June"], 300),
+        day=[[1, 2]] * 300,
         years=rng.integers(0, 20, 300),
         month=np.arange(300) % 12 + 1,
     )

@@ -25,10 +25,11 @@ TIMES = {
     "quarters as text": pd.period_range("1999Q3", periods=12, freq="Q").astype(str),
     "weeks": pd.date_range("1999-12-03", periods=12, freq="7D", tz="Asia/Tokyo"),
     "trading days": pd.bdate_range("1999-12-24", periods=12),
+    "durations": pd.to_timedelta(np.arange(12), unit="D"),
     "ordered": pd.Categorical(list("lkjihgfedcba"), list("lkjihgfedcba"), ordered=True),
 }
 #: Under the name "when", nothing tells that these are the time if they come first in an index.
-NUMBERED = ("years", "every five years", "fractions", "yyyymm", "ordered")
+NUMBERED = ("years", "every five years", "fractions", "yyyymm", "durations", "ordered")
 
 
 @pytest.fixture

@@ -89,3 +89,12 @@ def test_known_levels_however_many_and_however_typed(frame):
     assert np.isnan(results.predict(new.assign(name=None))).all()
     with pytest.raises(ValueError, match="'name' has the value 'other'.*not among its levels"):
         results.predict(new.assign(name="other"))
+
+
+def test_levels_of_absorbed_effects_however_typed(frame):
+    results = model("y ~ x", frame, absorb="firm + g:z1", basis="linear").fit()
+    new, expected = frame[:2], results.fittedvalues[:2]
+    for given in (new.astype({"firm": str, "z1": float}), new.to_dict("records")):
+        assert_allclose(results.predict(given), expected)
+    for row in (new.iloc[0], new.iloc[0].to_dict()):
+        assert_allclose(results.predict(row), expected[:1])

@@ -95,6 +95,11 @@ def test_missing_values_that_a_formula_makes_or_hides(frame):
     assert model("y ~ b * (w > 0)", frame, parameters={"b": 0}).nobs == 290
 
 
+def test_a_category_that_is_left_with_one_level(frame):
+    with pytest.warns(ValueWarning, match="'g' is 'a' in every row"):
+        model("y ~ x + g", frame, subset=frame.g == "a").fit()
+
+
 def test_shares_in_single_precision(frame, rng):
     frame[["a", "b", "c"]] = rng.dirichlet([2, 2, 2], 300).astype("float32")
     frame["total"] = frame.a + frame.b
@@ -162,6 +167,9 @@ def test_polars_masks_and_enums(frame):
         (lambda d: model("y ~ x", d, subset=[True, False]), "mask of 2"),
         (lambda d: model("y ~ x", d, subset=(d.w > 0) * 1), "zeros and ones"),
         (lambda d: model("y ~ x", d, subset=d.w > 99), "no rows"),
+        (lambda d: model("y ~ x", d, subset=polars.col("w") > 0), "not an expression"),
+        (lambda d: model("y ~ x", d, weights=[[1], [1, 2]]), "2 rows"),
+        (lambda d: cg.CGMM(d.y, d[["x", "w"]]).fit().predict([[1, 2], [3]]), "different lengths"),
         (lambda d: model("y ~ x", d[:0]), "no rows"),
         (lambda d: model("y ~ x", {"y": [1, 2, 3], "x": [1, 2]}), "one length"),
         (lambda d: model("y ~ x", d.assign(x=np.nan)), "No complete row"),

@@ -35,11 +35,9 @@ class Categories(NamedTuple):
         return self._replace(codes=(np.cumsum(present) - 1)[self.codes], levels=levels)
 
     def among(self, known: Sequence[Any], label: str) -> "Categories":
-        """Coded by other levels, where 1, 1.0 and "1" are one level unless several are known."""
-        exact = {level: place for place, level in enumerate(known)}
-        spelt = {_spelling(level): place for place, level in enumerate(known)}
-        places = [exact.get(level, spelt.get(_spelling(level), -2)) for level in self.levels]
-        codes = np.array([*places, -1])[self.codes]
+        """The same values, coded by other levels."""
+        places = columns.places_among(self.levels, known)
+        codes = np.append(np.where(places < 0, -2, places), -1)[self.codes]
         if np.any(codes == -2):
             shown = ", ".join(map(repr, known[:8])) + ", ..." * (len(known) > 8)
             raise ValueError(
@@ -51,12 +49,6 @@ class Categories(NamedTuple):
 
 #: Numbers have shape (rows, columns).
 Value = Array | Categories
-
-
-def _spelling(level: Any) -> str:
-    if isinstance(level, float) and level.is_integer():
-        return str(int(level))
-    return str(level).removesuffix(" 00:00:00").removesuffix(".0")
 
 
 def _wrong_length(label: str) -> ValueError:

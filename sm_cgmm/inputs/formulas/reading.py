@@ -126,6 +126,13 @@ class _Reader:
 
     def design(self, terms: list[patsy.Term]) -> tuple[patsy.DesignInfo, Columns]:
         values = {code: self.values[code, factors.as_value] for t in terms for code in _factors(t)}
+        for factor in (factor for term in terms for factor in term.factors):
+            value = values[factor.code]
+            if isinstance(value, factors.Categories) and len(value.levels) == 1:
+                self.variables.context.notes.append(
+                    f"{factor.label!r} is {value.levels[0]!r} in every row that is fitted, so it "
+                    "has no contrast to estimate. Drop it, or check the subset."
+                )
         if self.absorbing:
             # Categories are coded as beside an intercept, which the effects then stand for.
             terms = [patsy.INTERCEPT, *(term for term in terms if term.factors)]

@@ -50,7 +50,7 @@ def _check_right(tree: Any) -> None:
         if len(node.args) != 2:
             continue
         left, right = node.args
-        if node.type in ("*", "/") and {"NUMBER", "ONE"} & {left.type, right.type}:
+        if node.type in ("*", "/") and "NUMBER" in (left.type, right.type):
             _refuse_arithmetic(_text(node), "combines terms and does not compute")
         elif node.type == "**" and len(_subtree_terms(left)) == 1:
             _refuse_arithmetic(_text(node), "is not a power, and would add nothing")

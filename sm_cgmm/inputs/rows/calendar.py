@@ -32,7 +32,9 @@ def labelled_columns(frame: pd.DataFrame) -> Iterator[pd.Index]:
     for level in range(frame.index.nlevels):
         yield frame.index.get_level_values(level)
     for name, column in frame.items():
-        if column.dtype != np.float16:
+        # Lists and the like label nothing, and an index cannot have half precision.
+        nested = column.dtype == object and not all(map(types.is_hashable, column.iloc[:50]))
+        if column.dtype != np.float16 and not nested:
             yield pd.Index(column, name=name, tupleize_cols=False)
 
 

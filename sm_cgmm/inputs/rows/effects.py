@@ -9,6 +9,7 @@ import pandas as pd
 import patsy
 
 from sm_cgmm.core.arrays import Array
+from sm_cgmm.inputs.columns import places_among
 from sm_cgmm.inputs.rows.table import Table
 
 _QUOTED = re.compile(r"""('[^']*'|"[^"]*")|`([^`]*)`|\^""")
@@ -130,8 +131,15 @@ def without_singletons(effects: Sequence[Effect], rows: Array) -> Array:
     return rows
 
 
+def _places(levels: pd.Index, column: pd.Series) -> Array:
+    codes, labels = coded(column)
+    return np.append(places_among(labels.tolist(), levels.tolist()), -1)[codes]
+
+
 def positions_in(levels: pd.Index, table: Table) -> Array:
     """For each row of new data, its place among the `levels` of an effect, or -1."""
     columns = [table.column(name, "The fixed effect") for name in levels.names]
-    labels = pd.MultiIndex.from_arrays(columns) if len(columns) > 1 else pd.Index(columns[0])
-    return levels.get_indexer(labels)
+    if not isinstance(levels, pd.MultiIndex):
+        return _places(levels, columns[0])
+    places = [_places(own, column) for own, column in zip(levels.levels, columns)]
+    return pd.MultiIndex.from_arrays(levels.codes).get_indexer(pd.MultiIndex.from_arrays(places))

@@ -57,9 +57,12 @@ def _as_times(time: pd.Series, labels: pd.Index) -> pd.Index | None:
     dates = as_dates(labels.rename(None))
     if dates is not None and not dates.hasnans:
         return dates.tz_localize(None)
-    if holds_numbers(labels.to_series()):
-        return pd.Index(as_floats(labels.to_series(), str(time.name)))
-    numbers = np.asarray(pd.to_numeric(labels.astype(str), errors="coerce"), dtype=float)
+    if labels.dtype.kind == "m":
+        numbers = np.asarray(pd.TimedeltaIndex(labels).total_seconds())
+    elif holds_numbers(labels.to_series()):
+        numbers = as_floats(labels.to_series(), str(time.name))
+    else:
+        numbers = np.asarray(pd.to_numeric(labels.astype(str), errors="coerce"), dtype=float)
     return pd.Index(numbers) if np.isfinite(numbers).all() else None
 
 
@@ -105,9 +108,9 @@ def _counts(times: pd.Index, period: dict[str, Any]) -> Array:
 
 def _refuse_time(name: str, time: pd.Series) -> ValueError:
     return ValueError(
-        f"The time of the panel, {name!r}, must hold numbers, dates or ordered categories, as "
-        f"in the fit if this is new data, but it has values such as {time.iloc[0]!r}. Convert "
-        "it, and give the unit first."
+        f"The time of the panel, {name!r}, must hold finite numbers, dates or ordered "
+        f"categories, and in new data the kind that it held in the fit. It has values such as "
+        f"{time.iloc[:1].tolist()[0]!r}. Convert it, and give the unit first."
     )
 
 

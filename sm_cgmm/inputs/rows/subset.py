@@ -24,6 +24,10 @@ def subset_rows(subset: Any, frame: pd.DataFrame) -> Array | None:
     """The positions that a mask or labels select: in the data's order, unless some repeat."""
     if subset is None:
         return None
+    if type(subset).__name__ == "Expr":
+        raise ValueError(
+            "subset must be a mask, not an expression. Write data['x'] > 0, or filter the data."
+        )
     if callable(subset):
         subset = subset(frame)
     aligned, subset = isinstance(subset, pd.Series), from_polars(subset)

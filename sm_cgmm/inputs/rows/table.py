@@ -85,12 +85,13 @@ class Table:
         if isinstance(given, pd.MultiIndex):
             given = given.to_frame(index=False, allow_duplicates=True)
         if not isinstance(given, pd.DataFrame):
-            if np.ndim(given) not in (1, 2):
+            shape = given.shape if hasattr(given, "shape") else np.array(given, dtype=object).shape
+            if len(shape) not in (1, 2):
                 raise ValueError(
                     f"{argument} must be a column name or hold one value for each row; got "
-                    f"{type(given).__name__} of shape {np.shape(given)}."
+                    f"{type(given).__name__} of shape {shape}."
                 )
-            given = pd.DataFrame(given)
+            given = pd.DataFrame(given) if len(shape) == 2 else pd.Series(given).to_frame()
         if len(given) != len(self.frame):
             raise ValueError(
                 f"{argument} has {len(given)} rows but the data have {len(self.frame)}. Pass "
