@@ -10,7 +10,7 @@ from ivmodels.tests import conditional_likelihood_ratio_test
 import sm_cgmm as cg
 
 
-def design(count, concentration, curved=False, errors="constant", nobs=250):
+def design(count, concentration, curved=False, errors="constant", nobs=250, relevant=None):
     """y = 1 + x + w1 + w2 + u, where u has a correlation of 0.7 with the first stage's error."""
 
     def simulate(rng):
@@ -25,7 +25,11 @@ def design(count, concentration, curved=False, errors="constant", nobs=250):
                 (a + rng.standard_normal((nobs // 5, *a.shape[1:]))[groups]) / 2**0.5
                 for a in (z, u, e)
             )
-        signal = (z[:, 0] ** 2 - 1) / 2**0.5 if curved else z.sum(axis=1) / count**0.5
+        signal = (
+            (z[:, 0] ** 2 - 1) / 2**0.5
+            if curved
+            else z[:, :relevant].sum(axis=1) / (relevant or count) ** 0.5
+        )
         x = (concentration / nobs) ** 0.5 * signal + 0.7 * u + 0.51**0.5 * e + w[:, 0]
         if errors == "heteroskedastic":
             u = u * np.sqrt(0.3 + 0.7 * z[:, 0] ** 2)
@@ -68,6 +72,11 @@ DESIGNS = {
             ("20 instruments", 20, 30),
         )
     },
+    "20 instruments, one relevant, heteroskedastic": (
+        design(20, 30, errors="heteroskedastic", relevant=1),
+        0.5,
+    ),
+    "20 irrelevant instruments, heteroskedastic": (design(20, 0, errors="heteroskedastic"), 0.5),
     "quadratic, concentration 40": (design(1, 40, curved=True), 0.5),
     "linear, concentration 10": (design(1, 10), -0.7),
     "linear, concentration 40": (design(1, 40), 0.5),

@@ -18,8 +18,10 @@ _ROWS_PER_MOMENT = 10
 _CLEAR_F = 5.0
 # That F vanishes at one wrong value of the coefficient, which the curved moments must still reject.
 _LEAST_FACTOR = 0.25
-#: Draws from the conditional null distribution; a p-value of 0.05 has an error of 0.002.
+#: Draws from the conditional null distribution; a p-value of 0.05 has an error of 0.003.
 NULL_DRAWS = 2**12
+#: Up to so many rows or clusters the draws flip their signs. Normal draws would reject too seldom.
+MOST_FLIPPED = 1000
 
 
 def curved_columns(candidates: Candidates, linear: int, rows: float) -> tuple[Array, Array]:
@@ -37,3 +39,12 @@ def relevant_shares(shares: Array, strength: Array, linear: int) -> Array:
     part = strength[linear:] * np.sqrt(curved)[:, None]
     f = np.linalg.norm(part, 2) ** 2 / curved.sum()
     return np.r_[shares[:linear], curved * np.clip((f - 1) / (_CLEAR_F - 1), _LEAST_FACTOR, 1)]
+
+
+def pooling(width: int, units: float) -> float:
+    """How far the covariance behind the weights is averaged over the instruments, from 0 to 1.
+
+    With many instruments for each independent row or cluster its inverse is noise, which costs
+    power. The null distribution is simulated without pooling, so the size does not rest on it.
+    """
+    return float(np.clip((width / units - 0.02) / 0.03, 0, 1))

@@ -152,12 +152,16 @@ def test_the_joint_likelihood_ratio_is_the_rise_of_anderson_and_rubins_statistic
 def test_the_set_of_one_of_several_is_the_projection(two):
     results = cg.CGMM.from_formula("y ~ [x1 + x2 ~ z1 + z2 + z3]", two, basis="linear").fit()
     ((low, high),) = results.weak_iv_conf_set("x1")
+    z = two[["z1", "z2", "z3"]].to_numpy() - two[["z1", "z2", "z3"]].mean().to_numpy()
+
+    def statistic(first, second):
+        errors = (two.y - first * two.x1 - second * two.x2).to_numpy()
+        rows = z * (errors - errors.mean())[:, None]
+        return rows.sum(axis=0) @ np.linalg.solve(rows.T @ rows, rows.sum(axis=0))
+
     for end in (low, high):
-        best = max(
-            results.weak_iv_test({"x1": end, "x2": b}, "ar").pvalue
-            for b in np.linspace(-1.8, -0.2, 300)
-        )
-        assert best == pytest.approx(0.05, abs=0.003)
+        least = min(statistic(end, second) for second in np.linspace(-1.8, -0.2, 500))
+        assert least == pytest.approx(stats.chi2.isf(0.05, 3), rel=0.01)
 
 
 @pytest.mark.parametrize("errors", ["heteroskedastic", "clustered"])

@@ -6,22 +6,40 @@ import numpy as np
 from scipy import linalg, optimize, special
 from scipy.stats import qmc
 
-from sm_cgmm.core.arrays import Array, row_products
+from sm_cgmm.core.arrays import Array, RowSource, row_blocks, row_products
 from sm_cgmm.core.operators.blockwise import long_run
-from sm_cgmm.core.operators.dependence import Dependence
+from sm_cgmm.core.operators.dependence import Dependence, cluster_indicator
 from sm_cgmm.core.scaling import whitener
 from sm_cgmm.inference.overidentification import HypothesisTest, weighted_chi2
-from sm_cgmm.inference.weak_instruments.statistics import Standardized, triangular_root
-from sm_cgmm.tuning.weak_instruments import relevant_shares
+from sm_cgmm.inference.weak_instruments.statistics import (
+    Standardized,
+    normal_draws,
+    sign_draws,
+    triangular_root,
+)
+from sm_cgmm.tuning.weak_instruments import MOST_FLIPPED, pooling, relevant_shares
 
 _PROJECTED = "Anderson-Rubin test, least over the other endogenous coefficients"
+
+
+def _flipped(source: RowSource, count: int, size: int, groups: Array | None) -> Array:
+    """Sums in which each row or cluster has a random sign, whatever the order of the data."""
+    if groups is None:
+        sums = source(slice(None))
+    else:
+        members = cluster_indicator(groups)
+        sums = np.sum(
+            [members[:, rows] @ source(rows) for rows in row_blocks(count, size, 2**15)], axis=0
+        )
+    return sign_draws(len(sums)) @ sums[np.argsort(np.sum(sums**2, axis=1))].astype(np.float32)
 
 
 class ReducedForm:
     """The response and some regressors on the instruments, after the other regressors.
 
     `outcomes` have the response first. The first `linear` of the `columns` are the user's own,
-    and the controls and effects took `used` degrees of freedom.
+    and the controls and effects took `used` degrees of freedom. The data are worth `units`
+    independent rows.
     """
 
     def __init__(
@@ -33,6 +51,7 @@ class ReducedForm:
         dependence: Dependence,
         dates: Array | None,
         used: int,
+        units: float,
     ) -> None:
         count, width = columns.shape
         # On whitened outcomes every direction is as far from its neighbours as any other.
@@ -50,14 +69,27 @@ class ReducedForm:
 
         size = outcomes.shape[1] * width
         covariance = dependence.definite(long_run(rows, count, size, dependence, dates))
-        covariance *= count / max(count - used, 1)
-        self._covariance = covariance.reshape(outcomes.shape[1], width, -1, width)
+        factor = count / max(count - used, 1)
+        self._covariance = factor * covariance.reshape(outcomes.shape[1], width, -1, width)
+        pooled = pooling(width, units) * (width >= outcomes.shape[1])
+        average = np.einsum("iaka,bc->ibkc", self._covariance, np.eye(width) / width)
+        self._weighing = (1 - pooled) * self._covariance + pooled * average
+        self._draws: Array | None = None
+        flippable = dependence.kind != "hac" and dependence.second is None
+        if width >= outcomes.shape[1] and flippable and units <= MOST_FLIPPED:
+            self._draws = _flipped(rows, count, size, dependence.groups) * np.sqrt(factor / count)
+        elif pooled:
+            variances, axes = np.linalg.eigh(factor * covariance)
+            self._draws = normal_draws(size) @ (axes * np.sqrt(variances.clip(0))).T
 
     def _standardized(self, direction: Array) -> Standardized:
         turn = np.linalg.qr(direction[:, None], mode="complete")[0].T
-        covariance = np.einsum("lk,iakb->ialb", turn, np.tensordot(turn, self._covariance, 1))
+        covariance = np.einsum("lk,iakb->ialb", turn, np.tensordot(turn, self._weighing, 1))
         means = turn @ self._means
-        return Standardized.of(means[0], means[1:].T, covariance, self._shares)
+        draws = self._draws
+        if draws is not None:
+            draws = draws @ np.kron(turn[0][:, None], np.eye(len(self._shares)))
+        return Standardized.of(means[0], means[1:].T, covariance, self._shares, draws)
 
     def _criteria(self, directions: Array) -> Array:
         """Anderson and Rubin's statistic for each row of directions."""

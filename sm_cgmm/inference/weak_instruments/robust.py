@@ -23,6 +23,13 @@ _POLE = np.pi / 2 - 1e-11
 _REACH = np.array([1.0, 2, 3, 5, 10, 30, 100])
 
 
+def _units(linear: Linearization) -> float:
+    dependence = linear.row_dependence
+    pooled_dates = dependence.span is not None and dependence.units is None
+    rows = independent_rows(linear.estimate.moments, dependence)
+    return rows * (dependence.span or 0) / linear.estimate.moments.nobs if pooled_dates else rows
+
+
 def _columns(
     problem: Problem, linear: Linearization, design: Design, equation: int
 ) -> tuple[Array, Array]:
@@ -32,7 +39,6 @@ def _columns(
         linear.row_dependence,
         design.instruments.shape[1],
     )
-    rows = independent_rows(moments, dependence) if dependence.times is None else moments.nobs
     if dependence.kind == "cluster" and dependence.clusters <= width:
         raise ValueError(
             f"{dependence.clusters} clusters cannot estimate the covariance of {width} moments, "
@@ -40,7 +46,7 @@ def _columns(
         )
     if moments.finite:
         return design.instruments, np.ones(width)
-    added, shares = curved_columns(design.continuum(problem, equation), width, rows)
+    added, shares = curved_columns(design.continuum(problem, equation), width, _units(linear))
     return np.hstack([design.instruments, added]), np.r_[np.ones(width), shares]
 
 
@@ -99,6 +105,7 @@ class RobustInference:
             dependence,
             moments.dates,
             design.controls.shape[1] + absorbed_count(moments, dependence),
+            _units(self._linear),
         )
 
     def test(self, matrix: Array, values: Array, method: str, null: str = "") -> HypothesisTest:

@@ -24,9 +24,14 @@ NAMES = {
 
 
 @lru_cache(maxsize=8)
-def _null_draws(width: int) -> Array:
+def normal_draws(width: int) -> Array:
     """The same every time, so that p-values repeat and a confidence set has definite ends."""
     return special.ndtri(qmc.Sobol(width, rng=0).random(NULL_DRAWS).clip(1e-12, 1 - 1e-12))
+
+
+@lru_cache(maxsize=2)
+def sign_draws(count: int) -> Array:
+    return np.random.default_rng(0).choice(np.float32([-1, 1]), (NULL_DRAWS, count))
 
 
 def triangular_root(covariance: Array) -> Array:
@@ -41,9 +46,13 @@ class Standardized(NamedTuple):
     moments: Array
     strength: Array
     shares: Array
+    #: Of `moments` under the null, if the standard normal will not do.
+    draws: Array | None
 
     @classmethod
-    def of(cls, mean: Array, jacobian: Array, covariance: Array, shares: Array) -> "Standardized":
+    def of(
+        cls, mean: Array, jacobian: Array, covariance: Array, shares: Array, draws: Array | None
+    ) -> "Standardized":
         """`covariance` is that of the mean and of each column of the Jacobian, (1 + m, k) twice."""
         inverse = np.linalg.inv(triangular_root(covariance[0, :, 0]))
         moments, cross = inverse @ mean, inverse @ covariance[1:, :, 0] @ inverse.T
@@ -53,7 +62,12 @@ class Standardized(NamedTuple):
         noise = (noise - np.einsum("iab,jab,a->ij", cross, cross, shares)) / shares.sum()
         scales = np.sqrt(np.diag(noise).clip(1e-24 * np.sum(left**2, axis=0) + 1e-300))
         variances, axes = np.linalg.eigh(noise / np.outer(scales, scales))
-        return cls(moments, left / scales @ (axes / np.sqrt(variances.clip(1e-12))), shares)
+        return cls(
+            moments,
+            left / scales @ (axes / np.sqrt(variances.clip(1e-12))),
+            shares,
+            None if draws is None else draws @ inverse.T,
+        )
 
     def _ratio(self, draws: Array) -> Array:
         """ξ'Aξ less the smallest eigenvalue of [ξ T]'A[ξ T], for each row of draws."""
@@ -72,24 +86,26 @@ class Standardized(NamedTuple):
             low, high = np.where(above, middle, low), np.where(above, high, middle)
         return whole - low
 
-    def test(self, method: str, null: str = "") -> HypothesisTest:
-        name, (width, count) = NAMES[method], self.strength.shape
-        whole = float(self.moments**2 @ self.shares)
-        if method == "ar" or (method == "clr" and width <= count):
-            return weighted_chi2(name, whole, self.shares, null)
+    def _statistics(self, method: str, rows: Array) -> Array:
         if method == "score":
             axes = np.linalg.qr(self.strength * self.shares[:, None])[0]
-            return weighted_chi2(
-                name, np.sum((self.moments @ axes) ** 2), np.ones(axes.shape[1]), null
-            )
-        statistic = float(self._ratio(self.moments[None])[0])
-        pvalue = _simulated_tail(statistic, self._ratio(_null_draws(width)))
-        # Beyond the reach of the draws: the ratio is at most ξ'Aξ.
-        if pvalue < 2 / NULL_DRAWS:
-            pvalue = min(1 / NULL_DRAWS, upper_tail(statistic, self.shares))
-        return HypothesisTest(
-            name, statistic, pvalue, count, "simulated given the first stage", null
-        )
+            return np.sum((rows @ axes) ** 2, axis=1)
+        return rows**2 @ self.shares if method == "ar" else self._ratio(rows)
+
+    def test(self, method: str, null: str = "") -> HypothesisTest:
+        name, (width, count) = NAMES[method], self.strength.shape
+        method = "ar" if width <= count else method
+        statistic = float(self._statistics(method, self.moments[None])[0])
+        weights = np.ones(count) if method == "score" else self.shares
+        if self.draws is None and method != "clr":
+            return weighted_chi2(name, statistic, weights, null)
+        draws = normal_draws(width) if self.draws is None else self.draws
+        pvalue = _simulated_tail(statistic, self._statistics(method, draws))
+        # Beyond the reach of the draws the χ² bound stands in.
+        if pvalue < 1 / NULL_DRAWS:
+            pvalue = min(pvalue, upper_tail(statistic, weights))
+        df = count if method == "clr" else float(weights.sum())
+        return HypothesisTest(name, statistic, pvalue, df, "simulated given the first stage", null)
 
 
 def _simulated_tail(statistic: float, draws: Array) -> float:
