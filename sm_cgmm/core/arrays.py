@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sm_cgmm.core.progress import tick
+
 Array = NDArray[Any]
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 
@@ -20,6 +22,7 @@ def row_blocks(nrows: int, width: int, least: int = 256) -> Iterator[slice]:
     """Slices of rows small enough for temporaries of this width to stay in cache."""
     size = max(least, _BLOCK_ENTRIES // max(width, 1))
     for start in range(0, nrows, size):
+        tick()
         yield slice(start, min(start + size, nrows))
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sm_cgmm.core.notes import Note
+from sm_cgmm.core.progress import tick
 from sm_cgmm.diagnostics.diagnosis import Diagnosis, diagnose
 from sm_cgmm.estimation.augmenting import settled
 from sm_cgmm.estimation.estimate import Estimate
@@ -29,8 +30,11 @@ class Fit(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, options: Options, found: Estimate | None = None) -> "Fit":
         problem, options = weighable(problem, options)
+        tick("Estimating")
         problem = settled(problem, options)
-        return cls(problem, options, infer(problem, options, found or estimate(problem, options)))
+        found = found or estimate(problem, options)
+        tick("Standard errors and tests")
+        return cls(problem, options, infer(problem, options, found))
 
     @property
     def linear(self) -> Linearization:
@@ -44,6 +48,7 @@ class Fit(NamedTuple):
         return diagnose(*self, names)
 
     def report(self, estimator: str, names: list[str]) -> tuple[Record, list[Note]]:
+        tick("Diagnostics")
         diagnosis = self.diagnosed(names)
         return make_record(estimator, *self, diagnosis), diagnosis.notes
 

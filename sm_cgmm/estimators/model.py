@@ -15,6 +15,7 @@ from statsmodels.base.model import Model
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array, drop_single_column
 from sm_cgmm.core.notes import Note, issue_warnings
+from sm_cgmm.core.progress import shown
 from sm_cgmm.core.search.parameters import as_params, declared
 from sm_cgmm.estimation.augmenting import settled
 from sm_cgmm.estimation.cgmm import first_step
@@ -268,8 +269,9 @@ class BaseModel(Model):
         self, arguments: dict[str, Any], options: Options, notes: Sequence[Note] = ()
     ) -> Any:
         problem = replace(self._problem, notes=[*self._problem.notes, *notes])
-        fit = Fit.of(problem, options)
-        record, remarks = fit.report(type(self).__name__, self.param_names)
+        with shown():
+            fit = Fit.of(problem, options)
+            record, remarks = fit.report(type(self).__name__, self.param_names)
         saved = plain_arguments(arguments, options, self.param_names)
         fitted = copy.copy(self)
         if problem.provisional:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.progress import tick
 from sm_cgmm.core.search.parameters import Chart, Parameter
 
 # In units of a parameter's scale, of which a standard error is about 1/√n.
@@ -104,6 +105,7 @@ class Space:
         A one-sided pair has `point` itself as its first member.
         """
         for index, size in enumerate(step * self.scale):
+            tick()
             here = point[index]
             size = max(size, 1e-11 * abs(here))
             room_up, room_down = self.upper[index] - here, here - self.lower[index]

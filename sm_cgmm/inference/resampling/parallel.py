@@ -2,7 +2,6 @@
 
 import contextlib
 import pickle
-import sys
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -11,12 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from sm_cgmm.core import checks
+from sm_cgmm.core import checks, progress
 from sm_cgmm.core.arrays import Seed
 from sm_cgmm.core.functions import pickled
 
 _BATCHES_PER_WORKER = 25
-_QUIET_SECONDS = 2.0
 
 Task = Callable[[np.random.Generator], Any]
 
@@ -75,12 +73,11 @@ def _batches(task: Task, run: Run) -> Iterator[list[Any]]:
 
 def _progress_bar(run: Run, label: str) -> Any:
     automatic = run.progress == "auto"
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if run.progress is False or (automatic and not watched):
+    if run.progress is False or (automatic and not progress.is_watched()):
         return contextlib.nullcontext()
     from tqdm.auto import tqdm
 
-    return tqdm(total=run.nrep, desc=label, delay=_QUIET_SECONDS * automatic)
+    return tqdm(total=run.nrep, desc=label, delay=progress.QUIET_SECONDS * automatic)
 
 
 def replicate(task: Task, run: Run, label: str) -> list[Any]:
