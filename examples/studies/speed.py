@@ -10,10 +10,12 @@ import sys
 import time
 import tracemalloc
 import warnings
+from functools import partial
 
 import numpy as np
-import regressions
+import pandas as pd
 import short_rates
+import statsmodels.api as sm
 from common import Study
 from linearmodels.datasets import mroz
 from linearmodels.iv import IVGMM
@@ -116,10 +118,88 @@ def wages():
     formula = "lwage ~ 1 + exper + expersq + [educ ~ motheduc + fatheduc + huseduc]"
     race(
         "Mroz",
-        lambda: cg.CGMM.from_formula(formula, data).fit().bse,
+        summarised(partial(cg.CGMM.from_formula, formula, data)),
         "linearmodels",
-        lambda: IVGMM.from_formula(formula, data).fit().std_errors,
+        lambda: str(IVGMM.from_formula(formula, data).fit().summary),
     )
+
+
+def summarised(model, **options):
+    return lambda: str(model().fit(**options).summary())
+
+
+def table(nobs, spread=0.0):
+    """Three regressors, an endogenous fourth with its instrument, and two sets of levels."""
+    data = pd.DataFrame(rng.standard_normal((nobs, 5)), columns=["a", "b", "c", "z", "v"])
+    data = data.assign(x=data.z + data.v, firm=rng.integers(nobs // 50, size=nobs))
+    noise = data.v + np.exp(spread * data.a) * rng.standard_normal(nobs)
+    return data.assign(y=data.a + data.b + data.x + noise, state=rng.integers(30, size=nobs))
+
+
+CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
+EFFECTS = "y ~ a | firm + state | x ~ z"
+
+
+def large_regressions():
+    nobs = study.size(1_000_000, 3000)
+    for variance, spread in (("constant", 0.0), ("changing", 0.5)):
+        data = table(nobs, spread)
+        y, exog = (data.y - data.x).to_numpy(), sm.add_constant(data[["a", "b", "c"]].to_numpy())
+        race(
+            f"three regressors, {variance} variance, n = {nobs:,}",
+            summarised(partial(cg.CGMM, y, exog)),
+            "OLS, HC1",
+            summarised(partial(sm.OLS, y, exog), cov_type="HC1"),
+        )
+    if importlib.util.find_spec("pyfixest"):
+        import pyfixest
+
+        race(
+            f"IV with two effects and clusters, n = {nobs:,}",
+            summarised(partial(cg.CGMM.from_formula, EFFECTS, data), **CLUSTERED),
+            "pyfixest",
+            lambda: pyfixest.feols(EFFECTS, data, vcov={"CRV1": "firm"}).tidy(),
+        )
+    nobs //= 5
+    controls, z = sm.add_constant(rng.standard_normal((nobs, 10))), rng.standard_normal((nobs, 2))
+    v, noise = rng.standard_normal((2, nobs))
+    x = z.sum(axis=1) + v
+    y, exog, instrument = (
+        x + controls.sum(axis=1) + v + noise,
+        np.c_[controls, x],
+        np.c_[controls, z],
+    )
+    race(
+        f"IV with ten controls, n = {nobs:,}",
+        summarised(partial(cg.CGMM, y, exog, instrument)),
+        "IVGMM",
+        lambda: str(IVGMM(y, controls, x, z).fit().summary),
+    )
+
+
+def regression_growth():
+    cases = {
+        "regression": ("y ~ a + b + c", {}),
+        "IV": ("y ~ a + b + [x ~ z]", {}),
+        "effects": (EFFECTS, CLUSTERED),
+        "HAC": ("y ~ a + b + c", {"cov_type": "HAC"}),
+        "clusters": ("y ~ a + b + c", CLUSTERED),
+    }
+    nobs = study.size(100_000, 500)
+    tables = [table(nobs, 0.5), table(10 * nobs, 0.5)]
+    for name, (formula, options) in cases.items():
+        fits = [summarised(partial(cg.CGMM.from_formula, formula, d), **options) for d in tables]
+        (a, m), (b, n) = ((seconds(f), megabytes(f)) for f in fits)
+        print(f"{name}, n = {nobs:,} and ten times that: {a:.3g}, {b:.3g} s; {m:.3g}, {n:.3g} MB")
+
+
+def ten_million():
+    nobs = study.size(10_000_000, 1000)
+    exog, noise = sm.add_constant(rng.standard_normal((nobs, 3))), rng.standard_normal(nobs)
+    for variance, spread in (("constant", 0.0), ("changing", 0.5)):
+        y = exog.sum(axis=1) + np.exp(spread * exog[:, 1]) * noise
+        peak = megabytes(summarised(partial(cg.CGMM, y, exog)))
+        print(f"three regressors, {variance} variance, n = {nobs:,}: {peak:.4g} MB")
 
 
 def processes():
@@ -140,15 +220,10 @@ def processes():
 
 
 def growth():
-    def regression(nobs):
-        data = regressions.endogenous(nobs, 3, regressions.average)(rng)
-        return lambda: cg.CGMM(*data[:3]).fit().bse
-
     def of(family, params, estimator=cg.CGMM):
         return lambda nobs: fit(family.simulate(params, nobs, rng), family, estimator)
 
     cases = {
-        "regression on three variables": (regression, 100_000),
         "stable": (of(F.Stable(), STABLE), 1000),
         "stable by C-EL": (of(F.Stable(), STABLE, cg.CEL), 1000),
         "CIR": (of(F.CIR(0.25), (0.8, 0.075, 0.1)), 2000),
@@ -189,7 +264,8 @@ def importing():
 
 
 warnings.simplefilter("ignore")
-for section in (stable, scipy_fit, wages, processes, growth, workers, importing):
+REGRESSIONS = wages, large_regressions, regression_growth, ten_million
+for section in (*REGRESSIONS, stable, scipy_fit, processes, growth, workers, importing):
     if study.wants(section.__name__):
         section()
         sys.stdout.flush()

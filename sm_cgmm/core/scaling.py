@@ -59,16 +59,20 @@ def whitener(values: Array) -> Array:
     return axes[:rank].T / singular[:rank] / norms[:, None] * np.sqrt(len(values))
 
 
-def orthonormal(values: Array) -> Array:
-    """Columns with the same span and the identity as their mean square."""
+def orthonormalizer(values: Array) -> Array:
+    """As `whitener`, and several times quicker unless the columns are nearly collinear."""
     gram = values.T @ values / len(values)
     norms = np.sqrt(np.diag(gram))
     if len(norms) and norms.all():
-        # Several times quicker than QR, and as exact unless the columns are nearly collinear.
         variances, axes = np.linalg.eigh(gram / np.outer(norms, norms))
         if variances[0] > 1e-6:
-            return combined_columns(values, axes / np.sqrt(variances) / norms[:, None])
-    return combined_columns(values, whitener(values))
+            return axes / np.sqrt(variances) / norms[:, None]
+    return whitener(values)
+
+
+def orthonormal(values: Array) -> Array:
+    """Columns with the same span and the identity as their mean square."""
+    return combined_columns(values, orthonormalizer(values))
 
 
 def varying_columns(values: Array) -> Array:

@@ -10,7 +10,7 @@ from sm_cgmm.core.continuum.scores import ScoreContinuum
 from sm_cgmm.core.operators.regularization import Relative
 from sm_cgmm.core.operators.row_map import RowMap
 from sm_cgmm.core.scaling import orthonormal
-from sm_cgmm.estimation.cgmm import first_step, starting_points
+from sm_cgmm.estimation.cgmm import first_step, quadratic_minimizer, starting_points
 from sm_cgmm.estimation.estimate import Estimate
 from sm_cgmm.estimation.options import Options
 from sm_cgmm.estimation.problem import Problem
@@ -139,6 +139,11 @@ class _Builder:
             maps = [
                 r if v is None else r.reweighted(1 / v.values) for r, v in zip(base.maps, fitted)
             ]
+            # The moments of the round before are let go first, since they may be large.
+            self.moments, pilot = (
+                base,
+                replace(pilot, moments=base, minimizer=quadratic_minimizer(base, None)),
+            )
             self.moments = self.optimal(exact, maps, pilot)
             self.moments.reweighting = fitted
             pilot = self.fit(self.moments, pilot)

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.operators.blockwise import long_run
 from sm_cgmm.core.operators.dependence import Dependence
 from sm_cgmm.core.operators.regularization import Spectrum, Weights
 from sm_cgmm.estimation.estimate import Estimate, weighting_root
@@ -88,8 +89,18 @@ class Linearization:
     def _from_rows(self, dependence: Dependence) -> Array:
         moments, rows = self.estimate.moments, self.influence
         if dependence.leverage:
-            rows = rows * leverage_factors(self.estimate, self.scores, dependence)
-        matrix = dependence.long_run(rows, moments.dates)
+            factors = np.broadcast_to(
+                leverage_factors(self.estimate, self.scores, dependence), (len(rows), 1)
+            )
+            matrix = long_run(
+                lambda part: rows[part] * factors[part], *rows.shape, dependence, None
+            )
+        elif dependence.centered:
+            matrix = dependence.long_run(rows, moments.dates)
+        else:
+            matrix = dependence.definite(
+                long_run(rows.__getitem__, *rows.shape, dependence, moments.dates)
+            )
         if moments.padding is not None:
             imagined = moments.padding @ self.scores.T
             matrix = matrix + imagined.T @ imagined / moments.nobs

@@ -8,9 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sm_cgmm.core.arrays import Array, combined_columns
+from sm_cgmm.core.arrays import Array, row_blocks
 from sm_cgmm.core.operators.regularization import Weights
-from sm_cgmm.core.scaling import centred
 from sm_cgmm.core.search.space import Space
 from sm_cgmm.estimation.estimate import Estimate, weighting_root
 from sm_cgmm.inference.projection import project
@@ -135,19 +134,26 @@ def _through_variances(estimate: Estimate, rows: Array, scores: Array) -> Array:
     """Add what each row does to the fitted variances, and what the estimate before them did."""
     moments = estimate.moments
     assert isinstance(moments, AugmentedMoments)
-    parts = moments.products.pulls(-scores.T)
-    parts *= moments.residuals(estimate.params)[:, :, None]
+    errors = moments.residuals(estimate.params)
     regressors = moments.equations.regressors(estimate.space, estimate.point)
     working, carried = moments.equations.working(estimate.params), np.zeros((len(scores),) * 2)
     for equation, fitted in enumerate(moments.reweighting):
-        if fitted is not None:
-            sensitivities = fitted.sensitivities(parts[:, equation])
-            rows = rows + sensitivities * fitted.surprises[:, None]
-            factors = fitted.responses / moments.maps[equation].scale
-            factors = factors if working is None else factors / np.sqrt(working)
-            carried -= (sensitivities.T * factors) @ regressors[:, equation] / len(rows)
-    rounds = range(REWEIGHTING_ROUNDS + 1)
-    return combined_columns(rows, np.sum([np.linalg.matrix_power(carried.T, k) for k in rounds], 0))
+        if fitted is None:
+            continue
+        factors = fitted.responses / moments.maps[equation].scale
+        factors = factors if working is None else factors / np.sqrt(working)
+        # In a large sample one coefficient at a time, to save memory.
+        for places in row_blocks(len(scores), len(rows), 1):
+            own = moments.products.pulls(-scores[places].T)[:, equation] * errors[:, [equation]]
+            sensitivities = fitted.sensitivities(own)
+            rows[:, places] += sensitivities * fitted.surprises[:, None]
+            carried[places] -= (sensitivities.T * factors) @ regressors[:, equation] / len(rows)
+    rounds = np.sum(
+        [np.linalg.matrix_power(carried.T, k) for k in range(REWEIGHTING_ROUNDS + 1)], 0
+    )
+    for block in row_blocks(*rows.shape):
+        rows[block] = rows[block] @ rounds
+    return rows
 
 
 def whole_influence(estimate: Estimate, jacobian: Array, scores: Array) -> Array:
@@ -155,4 +161,5 @@ def whole_influence(estimate: Estimate, jacobian: Array, scores: Array) -> Array
     rows, moments = _whole(estimate, jacobian), estimate.moments
     if isinstance(moments, AugmentedMoments) and any(moments.reweighting):
         rows = _through_variances(estimate, rows, scores)
-    return centred(rows)
+    rows -= np.ones(len(rows)) @ rows / len(rows)
+    return rows

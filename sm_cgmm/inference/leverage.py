@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.arrays import Array, row_blocks
 from sm_cgmm.core.operators.dependence import Dependence
 from sm_cgmm.core.operators.row_map import RowMap
-from sm_cgmm.core.scaling import orthonormal
+from sm_cgmm.core.scaling import orthonormalizer
 from sm_cgmm.estimation.estimate import Estimate
 from sm_cgmm.moments.base import Moments
 from sm_cgmm.moments.equations.conditional import ConditionalMoments
-from sm_cgmm.moments.equations.lone_rows import leverages
 
 _ALONE = 1 - 1e-8
 
@@ -36,7 +35,10 @@ def leverage_factors(estimate: Estimate, scores: Array, dependence: Dependence) 
     pulls, working = moments.products.pulls(scores.T), moments.equations.working(estimate.params)
     if working is not None:
         pulls *= np.sqrt(working)[:, None, None]
-    leverage = leverages(orthonormal(pulls.reshape(-1, len(scores))))
+    pulls = pulls.reshape(-1, len(scores))
+    turn = orthonormalizer(pulls)
+    squares = [np.sum((turn.T @ pulls[rows].T) ** 2, axis=0) for rows in row_blocks(*pulls.shape)]
+    leverage = np.concatenate(squares) / len(pulls)
     leverage = leverage.reshape(moments.nobs, -1).mean(axis=1) + moments.maps[0].leverage
     factors = restoring(leverage, dependence.leverage)
     if dependence.corrected:

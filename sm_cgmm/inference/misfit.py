@@ -169,6 +169,10 @@ class Misfit:
         removed = self._removal @ covariance @ self._removal.T
         return self._removal @ total / self.nobs, removed, np.abs(np.diag(covariance))
 
+    def release(self) -> None:
+        """Let go of the rows. The statistics remain."""
+        del self._equations, self._sources, self._influence
+
     def rows(self, rows: Any) -> Array:
         """The moments of these rows, less the influence of each through the estimate."""
         raw = self._raw(rows, [each(rows) for each in self._sources])

@@ -104,4 +104,6 @@ def own_tests(
     tests = {"carrasco-florens": normal, "weighted-chi2": chi2}
     if linear.estimate.multiplier is not None:
         tests |= _multiplier_tests(whole, linear, method, rows)
+    if misfit is not None:
+        misfit.release()
     return tests, misfit

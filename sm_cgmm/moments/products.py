@@ -74,11 +74,9 @@ class Kronecker(Products):
 
     def times(self, residuals: Array, matrix: Array) -> Array:
         pulls = self.pulls(matrix)
-        return (
-            pulls[:, 0] * residuals
-            if self.width == 1
-            else np.einsum("te,tek->tk", residuals, pulls)
-        )
+        if self.width > 1:
+            return np.einsum("te,tek->tk", residuals, pulls)
+        return np.multiply(pulls[:, 0], residuals, out=pulls[:, 0])
 
     def take(self, rows: Array) -> Products:
         result = copy.copy(self)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.arrays import Array, combined_columns
 from sm_cgmm.core.operators.dependence import Dependence
 from sm_cgmm.core.scaling import whitener
 from sm_cgmm.tuning.alpha import NO_CONTINUUM, ROWS_PER_MOMENT
@@ -32,10 +32,13 @@ class Candidates(NamedTuple):
 
     @classmethod
     def of(cls, kernel: Array, block: Array) -> "Candidates":
-        left = kernel - block @ (block.T @ kernel / len(block))
+        left = combined_columns(block, block.T @ kernel / -len(block))
+        left += kernel
         variances, axes = np.linalg.eigh(left.T @ left / len(left))
         order = np.flatnonzero(variances > _LEAST_VARIANCE)[::-1]
-        return cls(left @ (axes[:, order] / np.sqrt(variances[order])), variances[order])
+        return cls(
+            combined_columns(left, axes[:, order] / np.sqrt(variances[order])), variances[order]
+        )
 
     def explained(
         self, targets: Array, dependence: Dependence | None, dates: Array | None
@@ -43,7 +46,10 @@ class Candidates(NamedTuple):
         """For each column, a robust χ² statistic that it predicts none of the whitened targets."""
         count, width = targets.shape
         if dependence is None:
-            noise = np.einsum("ij,ij->i", targets, targets) @ self.columns**2 / count
+            noise = (
+                np.einsum("i,ij,ij->j", np.sum(targets**2, axis=1), self.columns, self.columns)
+                / count
+            )
         else:
             if dependence.kind == "hac" and dependence.maxlag is None:
                 dependence = replace(dependence, maxlag=rough_maxlag(dependence.span or count))

@@ -10,7 +10,7 @@ from sm_cgmm.core.scaling import is_dummy
 from sm_cgmm.moments.equations.regression import Regression, Role
 from sm_cgmm.tuning.settings import Choices
 
-# The first d + 1 columns of the kernel are nearly linear, and a first stage has these many more.
+# The first d + 1 columns of the kernel are nearly linear; a first stage has up to these many more.
 _CURVED_COLUMNS = 60
 
 
@@ -40,7 +40,9 @@ def _score_continuum(values: Array, basis: Exponential) -> ScoreContinuum | None
     if not dimension:
         return None
     width = basis.bandwidth or default_bandwidth(dimension)
-    return ScoreContinuum(scores, width, min(basis.max_rank, dimension + _CURVED_COLUMNS))
+    return ScoreContinuum(
+        scores, width, min(basis.max_rank, dimension + min(_CURVED_COLUMNS, 15 * dimension))
+    )
 
 
 def build_instruments(

@@ -15,7 +15,7 @@ from sm_cgmm.core.continuum.scores import (
 )
 from sm_cgmm.core.scaling import is_dummy
 from sm_cgmm.tuning.instruments import default_bandwidth
-from sm_cgmm.tuning.variables import CURVED_COLUMNS, Variables
+from sm_cgmm.tuning.variables import Variables, kernel_rank
 
 #: A test's α over the square of the largest eigenvalue, once the estimate's influence is gone.
 #: Smooth departures lie in the first few directions, and further ones cost power.
@@ -66,7 +66,7 @@ def _alone(name: str, scores: Array, counted: bool = True) -> Part:
     bandwidth, rank = default_bandwidth(dimension), _RANK_PER_VARIABLE * dimension
     if dimension > 1:
         return _of_continuum(
-            (name,), ScoreContinuum(scores, bandwidth, min(rank, dimension + CURVED_COLUMNS))
+            (name,), ScoreContinuum(scores, bandwidth, min(rank, kernel_rank(dimension)))
         )
     table = TabulatedContinuum(scores[:, 0], bandwidth, rank)
     return Part((name,), rank, table.columns, counted)

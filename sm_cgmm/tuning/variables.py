@@ -14,8 +14,11 @@ from sm_cgmm.tuning.instruments import default_bandwidth
 
 # A factor with more levels is a fixed effect: each has too few rows to say anything of its own.
 _MOST_LEVELS = 12
-# The first d + 1 columns of the kernel are nearly linear, and these many follow them.
-CURVED_COLUMNS = 35
+
+
+def kernel_rank(dimension: int) -> int:
+    """The first d + 1 columns are nearly linear; 24 reach the cubic terms of three variables."""
+    return 24 if dimension <= 3 else dimension + 35
 
 
 def term_of(name: str) -> str:
@@ -96,4 +99,4 @@ class Variables:
             return None
         scores = joint_scores(values)
         dimension = scores.shape[1]
-        return ScoreContinuum(scores, default_bandwidth(dimension), dimension + CURVED_COLUMNS)
+        return ScoreContinuum(scores, default_bandwidth(dimension), kernel_rank(dimension))

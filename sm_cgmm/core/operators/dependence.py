@@ -52,7 +52,8 @@ def positive_part(matrix: Array) -> Array:
 def cluster_indicator(groups: Array) -> Any:
     """The sparse matrix that sums the rows of each cluster."""
     count = len(groups)
-    return sparse.csr_array((np.ones(count), (groups, np.arange(count))))
+    shape = int(groups.max()) + 1, count
+    return sparse.csc_array((np.ones(count), groups, np.arange(count + 1)), shape)
 
 
 @dataclass(frozen=True)

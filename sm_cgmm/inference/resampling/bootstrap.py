@@ -14,6 +14,7 @@ from sm_cgmm.estimation.estimators import estimate
 from sm_cgmm.inference.covariance import Linearization
 from sm_cgmm.inference.inference import Inference
 from sm_cgmm.inference.overidentification import pivot
+from sm_cgmm.inference.own_moments import fit_misfit
 from sm_cgmm.inference.resampling.parallel import Run, replicate
 from sm_cgmm.inference.resampling.resampler import Resampler
 
@@ -92,7 +93,8 @@ def overid_pvalue(resampler: Resampler, inference: Inference, draws: Draws, run:
     if inference.tests["weighted-chi2"].reason is not None:
         return np.nan
     if inference.misfit is not None:
-        return inference.misfit.resampled_pvalue(resampler.sign_groups, run.nrep, run.generator(run.nrep))
+        misfit = fit_misfit(resampler.problem, inference.linear)
+        return misfit.resampled_pvalue(resampler.sign_groups, run.nrep, run.generator(run.nrep))
     larger = np.sum(draws.values[:, -1] >= pivot(inference.linear))
     return float((1 + larger) / (1 + len(draws.values)))
 

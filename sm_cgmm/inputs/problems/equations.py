@@ -39,7 +39,11 @@ def refuse_collinear(block: Block) -> None:
             f"There are only {count} observations for {width} coefficients. Use more "
             "observations or fewer regressors."
         )
-    norms = np.sqrt(np.einsum("ij,ij->j", block.values, block.values))
+    gram = block.values.T @ block.values
+    norms = np.sqrt(np.diag(gram))
+    # Columns that are far from collinear need no QR factor, which is slower.
+    if norms.all() and np.linalg.eigvalsh(gram / np.outer(norms, norms))[0] > 1e-9:
+        return
     triangle = np.asarray(np.linalg.qr(block.values / np.where(norms == 0, 1, norms), mode="r"))
     for place in np.flatnonzero(np.abs(np.diag(triangle)) < 1e-10):
         name = block.names[place]
