@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Callable, Collection, Iterable, Sequence
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -103,14 +104,19 @@ def check_memory(what: str, entries: float, remedy: str) -> None:
 
 
 def _memory_of_process() -> float:
-    """The bytes of the machine, or the lower limit on this process, where the system tells."""
+    """The bytes of the machine, or what a limit on this process leaves, if that is less."""
     if sys.platform == "win32":
         return math.inf
     import resource
 
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
     installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return installed if limit == resource.RLIM_INFINITY else min(installed, limit)
+    if limit == resource.RLIM_INFINITY:
+        return installed
+    # The libraries alone take some hundred megabytes of such a limit.
+    usage = Path("/proc/self/statm")
+    taken = int(usage.read_text().split()[0]) * os.sysconf("SC_PAGE_SIZE") if usage.exists() else 0
+    return min(installed, limit - taken)
 
 
 def check_fits_in_memory(what: str, entries: float, copies: int, remedy: str) -> None:

@@ -14,8 +14,8 @@ from sm_cgmm.core import checks
 from sm_cgmm.inputs.columns import Block
 from sm_cgmm.inputs.formulas.factors import Categories, Value
 
-#: A fit holds about this many arrays of the size of its design matrix.
-_COPIES = 5
+#: A fit holds six or seven arrays of the size of its design matrix, and needs some room beside.
+_COPIES = 8
 
 
 class Factor(patsy.EvalFactor):
