@@ -116,13 +116,14 @@ def _memory_of_process() -> float:
     # The libraries alone take some hundred megabytes of such a limit.
     usage = Path("/proc/self/statm")
     taken = int(usage.read_text().split()[0]) * os.sysconf("SC_PAGE_SIZE") if usage.exists() else 0
-    return min(installed, limit - taken)
+    return min(installed, max(limit - taken, 0))
 
 
 def check_fits_in_memory(what: str, entries: float, copies: int, remedy: str) -> None:
     """Refuse an array of so many floats if this process could not hold the `copies` of it."""
-    needed, available = 8 * entries * copies, _memory_of_process()
-    if needed > available:
+    needed = 8 * entries * copies
+    # A small fit finds room in what the process has already reserved.
+    if needed > 2**27 and needed > (available := _memory_of_process()):
         raise ValueError(
             f"{what} has {8 * entries / 2**30:,.1f} GB, and a fit would need about "
             f"{needed / 2**30:,.1f} GB of the {available / 2**30:,.1f} GB of memory that this "
