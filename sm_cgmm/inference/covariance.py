@@ -88,18 +88,19 @@ class Linearization:
 
     def _from_rows(self, dependence: Dependence) -> Array:
         moments, rows = self.estimate.moments, self.influence
+        count, width = rows.shape
         if dependence.leverage:
             factors = np.broadcast_to(
                 leverage_factors(self.estimate, self.scores, dependence), (len(rows), 1)
             )
             matrix = long_run(
-                lambda part: rows[part] * factors[part], *rows.shape, dependence, None
+                lambda part: rows[part] * factors[part], count, width, dependence, None
             )
         elif dependence.centered:
             matrix = dependence.long_run(rows, moments.dates)
         else:
             matrix = dependence.definite(
-                long_run(rows.__getitem__, *rows.shape, dependence, moments.dates)
+                long_run(rows.__getitem__, count, width, dependence, moments.dates)
             )
         if moments.padding is not None:
             imagined = moments.padding @ self.scores.T

@@ -31,7 +31,7 @@ def normal_draws(width: int) -> Array:
 
 @lru_cache(maxsize=2)
 def sign_draws(count: int) -> Array:
-    return np.random.default_rng(0).choice(np.float32([-1, 1]), (NULL_DRAWS, count))
+    return np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (NULL_DRAWS, count))
 
 
 def triangular_root(covariance: Array) -> Array:
