@@ -94,3 +94,19 @@ def from_moments(raw: Sequence[Array]) -> list[Array]:
     return [
         tensor[0] for tensor in from_directions([v[None] for v in values], np.ones(len(raw[0])))
     ]
+
+
+def to_raw_moments(values: Sequence[float]) -> list[float]:
+    """The raw moments of one variable, of orders 1, 2, ..., from its cumulants."""
+    raw = [1.0]
+    for k in range(len(values)):
+        raw.append(sum(math.comb(k, j) * values[j] * raw[k - j] for j in range(k + 1)))
+    return raw[1:]
+
+
+def of_mixture(weights: Sequence[float], parts: Sequence[Sequence[float]]) -> list[float]:
+    """The first four cumulants of a mixture of variables with the cumulants `parts`."""
+    mean = sum(weight * part[0] for weight, part in zip(weights, parts))
+    central = [to_raw_moments([part[0] - mean, *part[1:]]) for part in parts]
+    _, second, third, fourth = np.dot(weights, central)
+    return [mean, second, third, fourth - 3 * second**2]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import integrate
+from scipy import integrate, linalg
 
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.transforms import cumulants
@@ -141,10 +141,40 @@ def _series_transform(series: Array, weights: list[float]) -> Array:
     return total
 
 
+def mean_and_covariance(
+    coefficients: Coefficients, state: Array, dt: Array, spreads: Array
+) -> list[Array]:
+    """The first two conditional cumulants, which solve one linear differential equation."""
+    count = coefficients.dimension
+    drift, shocks = coefficients.drift.astype(float), coefficients.variance.astype(float)
+    for jump in coefficients.jumps:
+        size = jump.mean + jump.exponential
+        square = jump.cov + np.outer(size, size) + np.outer(jump.exponential, jump.exponential)
+        drift += np.outer(jump.intensity, size)
+        shocks += np.multiply.outer(jump.intensity, square)
+    # The unknowns are 1, the mean and the covariance, as a row and in units of the spreads.
+    units, identity = np.r_[1.0, spreads, np.outer(spreads, spreads).ravel()], np.eye(count)
+    generator, known = np.zeros((len(units), len(units))), count + 1
+    generator[:known, 1:] = np.hstack([drift, shocks.reshape(known, -1)])
+    generator[known:, known:] = np.kron(drift[1:], identity) + np.kron(identity, drift[1:])
+    if not np.isfinite(generator).all():
+        return [np.full(state.shape, np.nan), np.full((*state.shape, count), np.nan)]
+    ratios = units[:, None] / units
+    times, which = (dt[:1], None) if np.ptp(dt) == 0 else np.unique(dt, return_inverse=True)
+    flows = (linalg.expm(times[:, None, None] * (generator * ratios)) / ratios)[:, :known, 1:]
+    if which is None:
+        values = flows[0, 0] + state @ flows[0, 1:]
+    else:
+        values = flows[which, 0] + np.einsum("tj,tjk->tk", state, flows[which, 1:])
+    return [values[:, :count], values[:, count:].reshape(-1, count, count)]
+
+
 def cumulant_tensors(
     coefficients: Coefficients, state: Array, dt: Array, spreads: Array, order: int
 ) -> list[Array]:
     """Conditional cumulants, from the Riccati equations expanded in powers of τ."""
+    if order == 2:
+        return mean_and_covariance(coefficients, state, dt, spreads)
     along = cumulants.directions(len(spreads), order) / spreads
     times, which = np.unique(dt, return_inverse=True)
     units = np.r_[1.0, 1 / spreads]

@@ -74,6 +74,9 @@ class NormalLaplace(Law):
         loc, scale, laplace_scale = params
         return np.exp(1j * loc * tau - (scale * tau) ** 2 / 2) / (1 + (laplace_scale * tau) ** 2)
 
+    def _cumulants(self, params: Array) -> list[float]:
+        return [params[0], params[1] ** 2 + 2 * params[2] ** 2, 0.0, 12 * params[2] ** 4]
+
     def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
         return rng.normal(params[0], params[1], nobs) + rng.laplace(0, params[2], nobs)
 
@@ -103,6 +106,16 @@ class VarianceGamma(Law):
     def _cf(self, tau: Array, params: Array) -> Array:
         loc, shape, scale, skew = (*params, 0.0)[:4]
         return np.exp(1j * loc * tau - shape * special.log1p(scale * tau * (tau / 2 - 1j * skew)))
+
+    def _cumulants(self, params: Array) -> list[float]:
+        loc, shape, scale, skew = (*params, 0.0)[:4]
+        first, second, third, fourth = Gamma()._cumulants(np.array([shape, scale]))
+        return [
+            loc + skew * first,
+            first + skew**2 * second,
+            3 * skew * second + skew**3 * third,
+            3 * second + 6 * skew**2 * third + skew**4 * fourth,
+        ]
 
     def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
         loc, shape, scale, skew = (*params, 0.0)[:4]

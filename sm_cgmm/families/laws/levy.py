@@ -40,6 +40,13 @@ class NormalInverseGaussian(Law):
         gamma, bend = np.sqrt(a**2 - b**2), scale * tau * (scale * tau - 2j * b)
         return np.exp(1j * loc * tau - bend / (gamma + np.sqrt(gamma**2 + bend)))
 
+    def _cumulants(self, params: Array) -> list[float]:
+        a, b, loc, scale = params
+        gamma = np.sqrt(a**2 - b**2)
+        variance, unit = (scale * a) ** 2 / gamma**3, scale / gamma**2
+        fourth = 3 * (a**2 + 4 * b**2) * unit**2 * variance
+        return [loc + scale * b / gamma, variance, 3 * b * unit * variance, fourth]
+
     def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
         a, b, loc, scale = params
         variance = rng.wald(1 / np.sqrt(a**2 - b**2), 1, nobs)
@@ -96,6 +103,11 @@ class TemperedStable(Law):
         loc, c, g, m, y = params
         sides = m**y * _tempered_power(-1j * tau / m, y) + g**y * _tempered_power(1j * tau / g, y)
         return np.exp(1j * loc * tau + c * special.gamma(2 - y) * sides)
+
+    def _cumulants(self, params: Array) -> list[float]:
+        loc, c, g, m, y = params
+        sides = {k: m ** (y - k) + (-1) ** k * g ** (y - k) for k in (2, 3, 4)}
+        return [loc, *(c * special.gamma(k - y) * size for k, size in sides.items())]
 
     @staticmethod
     def _rescaled(params: Array, power: int) -> Array:

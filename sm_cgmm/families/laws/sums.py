@@ -70,6 +70,10 @@ class Sum(Combination):
     def _cf(self, tau: Array, params: Array) -> Array:
         return np.prod([law._cf(tau, own) for law, own in self._terms(params)], axis=0)
 
+    def _cumulants(self, params: Array) -> list[float] | None:
+        parts = [own for law, term in self._terms(params) if (own := law._cumulants(term))]
+        return list(np.sum(parts, axis=0)) if len(parts) == len(self._laws) else None
+
     def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
         return np.sum([law._draw(own, nobs, rng) for law, own in self._terms(params)], axis=0)
 
