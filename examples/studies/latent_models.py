@@ -4,7 +4,7 @@ import numpy as np
 import short_rates
 import statsmodels.api as sm
 from common import Study, fitted
-from scipy import signal, special
+from scipy import special
 
 import sm_cgmm as cg
 
@@ -25,26 +25,6 @@ def exact_arima(x):
     return sm.tsa.ARIMA(x, order=(0, 0, 1), trend="n").fit(method="innovations_mle")
 
 
-def volatile_returns(nobs, mean, persistence, sigma):
-    def simulate(rng):
-        shocks = sigma * rng.standard_normal(nobs + 1000)
-        log_variance = mean + signal.lfilter([1], [1, -persistence], shocks)[1000:]
-        return np.exp(log_variance / 2) * rng.standard_normal(nobs)
-
-    return simulate
-
-
-def kalman_quasi_ml(returns):
-    """log r² as an autoregression plus noise with the variance of log chi-square."""
-    y = np.log((returns - returns.mean()) ** 2) - special.digamma(0.5) - np.log(2)
-    model = sm.tsa.SARIMAX(y, np.ones(len(y)), order=(1, 0, 0), measurement_error=True)
-    with model.fix_params({"var.measurement_error": np.pi**2 / 2}):
-        mean, persistence, _, variance = model.fit(
-            [y.mean(), 0.9, 0.1], disp=False, cov_type="none"
-        ).params
-    return np.array([mean, persistence, np.sqrt(variance)])
-
-
 def cir_step(dt):
     """An exact step, by inversion, so that it is smooth in the parameters."""
 
@@ -60,7 +40,7 @@ def cir_step(dt):
     return step
 
 
-def simulated_cir(params, dt, multiple):
+def simulated_cir(params, dt, multiple, **options):
     start = short_rates.truth(np.multiply(params, [1.3, 1.2, 0.85]))
     bounds = dict.fromkeys(start, (1e-4, None))
 
@@ -68,7 +48,7 @@ def simulated_cir(params, dt, multiple):
         # Each sample gets random numbers of its own, as each user's would.
         seed = int(x.sum() * 1e9) % 2**31
         family = cg.families.ConditionalSimulator(cir_step(dt), start, bounds, multiple, seed)
-        return cg.CGMM(x, family=family).fit()
+        return cg.CGMM(x, family=family).fit(**options)
 
     return fit
 
@@ -76,12 +56,7 @@ def simulated_cir(params, dt, multiple):
 if __name__ == "__main__":
     study = Study(__doc__)
     family = cg.families.ARMA(0, 1)
-    estimators = {
-        "2 lags": joint(family, 2),
-        "3 lags": joint(family, 3),
-        "3 lags, cov": joint(family, 3, weights_method="cov"),
-        "exact ML": exact_arima,
-    }
+    estimators = {"default": joint(family), "3 lags": joint(family, 3), "exact ML": exact_arima}
     for slope in (0.5, -0.3):
         truth = {"ma.L1": slope, "sigma2": 1.0}
         study.run(
@@ -93,32 +68,15 @@ if __name__ == "__main__":
             "exact ML",
         )
 
-    family = cg.families.StochasticVolatility()
-
-    for persistence, sigma in ((0.9, 0.363), (0.97, 0.2)):
-        truth = {"mean": -7.36, "persistence": persistence, "sigma": sigma}
-        for nobs in (2000, 10_000):
-            estimators = {"default": joint(family), "Kalman quasi-ML": kalman_quasi_ml}
-            if nobs == 2000:
-                estimators |= {f"{lags} lags": joint(family, lags) for lags in (4, 15)}
-            title = f"stochastic volatility, persistence {persistence}, T = {nobs}"
-            study.run(
-                title,
-                volatile_returns(nobs, *truth.values()),
-                estimators,
-                truth,
-                150 if nobs == 2000 else 60,
-                "Kalman quasi-ML",
-            )
-
     family = cg.families.Latent(cg.families.Heston(1 / 52))
     truth = dict(zip(family.param_names, (0.05, 4.0, 0.04, 0.5, -0.6)))
     study.run(
         "Heston from weekly prices, T = 3000",
         lambda rng: family.simulate(truth, 3000, rng),
-        {"default": joint(family)},
+        {"default": joint(family), "augment=False": fitted(family, model={"augment": False})},
         truth,
         100,
+        "augment=False",
     )
 
     params, dt = short_rates.DESIGNS["JK"]

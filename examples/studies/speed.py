@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 import short_rates
 import statsmodels.api as sm
+import volatility_likelihood
 from common import Study
 from linearmodels.datasets import mroz
 from linearmodels.iv import IVGMM
@@ -56,7 +57,7 @@ def race(title, ours, rival, theirs, turns=3):
 
 
 def fit(x, family, estimator=cg.CGMM):
-    return lambda: estimator(x, family=family).fit().bse
+    return lambda: estimator(x, family=family).fit().summary()
 
 
 def n_by_n(x):
@@ -212,6 +213,13 @@ def processes():
             "exact ML",
             lambda: short_rates.likelihood_fit(x, dt),
         )
+    returns = volatility_likelihood.sample(study.size(2000, 200), -7.36, 0.95, 0.26)(rng)
+    race(
+        "stochastic volatility, T = 2000",
+        fit(returns, F.StochasticVolatility()),
+        "grid filter",
+        lambda: volatility_likelihood.maximum_likelihood(returns),
+    )
     family, nobs = F.ThreeFactor(1 / 12), study.size(1500, 150)
     factors = family.simulate(
         [0.222, -2.299, 0.172, -0.295, -0.197, 0.406, 0.564, -1.669, 1.721], nobs, rng

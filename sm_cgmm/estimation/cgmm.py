@@ -197,7 +197,10 @@ def iterate(
 
 def cgmm(problem: Problem, options: Options, warm: Estimate | None = None) -> Estimate:
     """The CGMM estimate after `options.rounds` weighting rounds."""
-    estimate = first_step(problem, options, warm)
+    return from_first_step(problem, first_step(problem, options, warm), options)
+
+
+def from_first_step(problem: Problem, estimate: Estimate, options: Options) -> Estimate:
     if options.rounds == 1:
         return estimate
 

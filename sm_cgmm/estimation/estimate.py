@@ -53,6 +53,10 @@ class Estimate:
     likelihood_ratio: float | None = None
     #: −ρ′ on the smoothed rows, of which the `probabilities` are the shares.
     masses: Array | None = None
+    #: If the estimate is a root of G(θ)'W(θ)g(θ), that function of a point.
+    equations: Callable[[Array], Array] | None = None
+    #: The parameters of another root that is about as likely.
+    rival: Array | None = None
     #: The estimate at which the operator behind the `weights` was taken.
     before: "Estimate | None" = None
     #: That of continuous updating or empirical likelihood.

@@ -8,7 +8,7 @@ from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.operators.regularization import Weights
 from sm_cgmm.core.search import multiplier
-from sm_cgmm.estimation import cgmm
+from sm_cgmm.estimation import cgmm, scoring
 from sm_cgmm.estimation.estimate import Estimate, search_failure
 from sm_cgmm.estimation.gel_criteria import ContinuousUpdating, Criterion, GaussNewton, Taylor
 from sm_cgmm.estimation.options import Options
@@ -62,6 +62,7 @@ def _minimized(start: Estimate, criterion: Criterion, options: Options) -> Estim
         probabilities=criterion.smoother.by_observation(_probabilities(masses)),
         likelihood_ratio=ratio,
         masses=masses,
+        equations=None,
         criterion=criterion,
     )
 
@@ -86,4 +87,4 @@ def from_cgmm(start: Estimate, options: Options) -> Estimate:
 
 
 def gel(problem: Problem, options: Options, warm: Estimate | None = None) -> Estimate:
-    return from_cgmm(cgmm.cgmm(problem, replace(options, rounds=2), warm), options)
+    return from_cgmm(scoring.estimate(problem, replace(options, rounds=2), warm), options)

@@ -2,21 +2,24 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.operators.dependence import Dependence
 from sm_cgmm.core.operators.regularization import Relative, Spectrum, Weights
-from sm_cgmm.estimation import cgmm, gel
+from sm_cgmm.estimation import cgmm, gel, scoring
 from sm_cgmm.estimation.estimate import Estimate, in_canonical_form
 from sm_cgmm.estimation.estimators import estimate
 from sm_cgmm.estimation.options import Options
 from sm_cgmm.estimation.problem import Problem
+from sm_cgmm.moments.classical.transitions import AugmentedTransitions, augmented_transitions
 from sm_cgmm.tuning.alpha import NO_CONTINUUM
 
 
 def decomposed_first_step(
     problem: Problem, options: Options, warm: Estimate | None = None
 ) -> tuple[Estimate, Spectrum]:
-    first = cgmm.first_step(problem, options, warm)
+    first = scoring.first_step(problem, options, warm)
     return first, first.moments.spectrum(first.params, first.operator)
 
 
@@ -30,10 +33,13 @@ def along_alpha(
 
     for share in relative:
         weights = spectrum.weights(share * spectrum.unit, options.regularization)
-        found = step(first, cgmm.usable(weights, first))
-        if options.method == "cgmm":
-            found = cgmm.iterate(found, options.rounds, step)
+        if scoring.applies(problem, first):
+            found = scoring.scored(problem, first, replace(options, alpha=weights.alpha))
         else:
+            found = step(first, cgmm.usable(weights, first))
+            if options.method == "cgmm":
+                found = cgmm.iterate(found, options.rounds, step)
+        if options.method != "cgmm":
             found = gel.from_cgmm(found, options)
         yield in_canonical_form(found, problem.family)
 
@@ -46,4 +52,9 @@ def classical_block(problem: Problem, fitted: Estimate, options: Options) -> Est
             "augmented family that its first two moments identify."
         )
     plain = replace(options, method="cgmm", rounds=2, alpha=Relative(NO_CONTINUUM**2))
+    if isinstance(fitted.moments, AugmentedTransitions):
+        problem = replace(problem, augment=partial(augmented_transitions, normal=True))
+        plain = replace(plain, rounds=3)
+    if problem.defaults.scoring and fitted.moments.has_model_operator:
+        plain = replace(plain, operator=Dependence("model"))
     return estimate(problem, plain, fitted)

@@ -36,6 +36,10 @@ class Problem:
     chart: Chart | None = None
     predictor: Predictor | None = None
     simulate: Simulation | None = None
+    #: Such moments with the classical block of their family, given a space and a point in it.
+    augment: Callable[..., Moments] | None = None
+    #: A rough one, which only chooses among the roots that several starts lead to.
+    log_likelihood: Callable[[Array], float] | None = None
     #: The same problem on twice as many quadrature nodes.
     refine: Callable[[], "Problem"] | None = None
     #: The problem under restrictions (R, q), if its moments are linearised at the estimate.
@@ -45,6 +49,8 @@ class Problem:
     notes: Sequence[Note] = ()
     #: Whether the order of the rows matters to the model.
     time_series: bool = False
+    #: Whether the rows are in the order of their values, which then says nothing of time.
+    is_sorted: bool = False
     #: The regressors that the model does not condition on.
     endogenous: Sequence[str] = ()
     regression: Regression | None = None

@@ -46,6 +46,15 @@ class Family(ABC):
         return True
 
     @property
+    def _has_four_moments(self) -> bool:
+        """Whether they may exist; a user's own function is examined at the first step."""
+        return True
+
+    def _further_starts(self, data: Any) -> list[Array]:
+        """Starting values that the default fit tries as well as those of the papers' fit."""
+        return []
+
+    @property
     def param_names(self) -> list[str]:
         """The names of the parameters, in the order in which they are passed."""
         return [parameter.name for parameter in self._parameters]
@@ -156,9 +165,25 @@ class Law(Family):
         shift = params[self.param_names.index(self._location)] if self._location else 0.0
         return shift, self._shifted(params, -shift)
 
-    def _cumulants(self, params: Array) -> list[float] | None:
-        """The first four cumulants, if they have a closed form."""
+    def _cumulants(self, params: Array) -> list[Any] | None:
+        """The first four cumulants, if they have a closed form; tensors in several dimensions."""
         return None
+
+    @property
+    def _has_four_moments(self) -> bool:
+        try:
+            self._check_moments(4)
+        except ValueError:
+            return False
+        return True
+
+    @property
+    def _has_atom(self) -> bool:
+        """Whether zero has a positive probability, `_atom`."""
+        return False
+
+    def _atom(self, params: Array) -> float:
+        return 0.0
 
     def _check_moments(self, order: int) -> None:
         """Refuse if the law lacks moments up to this order."""

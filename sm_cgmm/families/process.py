@@ -33,6 +33,8 @@ class Process(Family):
     #: How many past values make up the state.
     _order = 1
     _has_cf = True
+    #: Whether it has no jumps, so that two conditional moments hold most of the information.
+    _nearly_normal = False
 
     def cf(self, tau: Any, params: Any, state: Any) -> Array:
         """The conditional characteristic function E[exp(iτ'x_{t+1}) | state].

@@ -20,6 +20,23 @@ class Stationary(Family):
     _gaussian = False
 
     @property
+    def _has_operator(self) -> bool:
+        """Whether `_autocovariances`, `_memory` or `_long_paths` gives a long-run covariance."""
+        return False
+
+    def _autocovariances(self, params: Array, most: int) -> Array | None:
+        """Those of a Gaussian series, until they vanish or for `most` lags."""
+        return None
+
+    def _memory(self, params: Array) -> float:
+        """The lag beyond which dates are independent, or else the time that a shock lasts."""
+        raise NotImplementedError
+
+    def _long_paths(self, params: Array, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+        """Independent paths of the transformed series, as (dates, paths)."""
+        raise NotImplementedError
+
+    @property
     def _mean_is_zero(self) -> bool:
         """Whether the user chose to leave out a constant."""
         return False

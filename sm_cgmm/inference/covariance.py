@@ -180,7 +180,8 @@ class Linearization:
     def covariance(self) -> Array:
         """The covariance of the reported parameters, before any is marked as undefined."""
         matrix = self.derivative @ self._coordinates[0] @ self.derivative.T
-        return (matrix + matrix.T) / 2
+        factors = self.estimate.moments.error_factors(self.params)
+        return (matrix + matrix.T) / 2 * np.outer(factors, factors)
 
     def variances(self) -> Array:
         """The diagonal of `covariance`, for many draws: it decomposes no operator if it can."""

@@ -14,6 +14,7 @@ from sm_cgmm.inference.first_stage import first_stages
 from sm_cgmm.inference.misfit import Misfit
 from sm_cgmm.inference.overidentification import HypothesisTest, no_tests, overidentification_tests
 from sm_cgmm.inference.own_moments import own_tests
+from sm_cgmm.inference.serial import allowing_for_time
 from sm_cgmm.tuning.bandwidth import block_length
 from sm_cgmm.tuning.covariance import CLEAR_REJECTION, REJECTION_LEVEL, disagreement
 from sm_cgmm.tuning.settings import Settings
@@ -87,15 +88,18 @@ def _automatic(
     problem: Problem, linear: Linearization, covariance: Dependence, rejected: bool
 ) -> tuple[Linearization, str]:
     """The matrix formula `linear`, unless the data speak against it."""
-    regression, robust = problem.regression, linear.under(covariance)
+    regression = problem.regression
+    if regression is None and linear.estimate.weights is not None and not rejected:
+        # A family that passes its test has a better operator than the sample can give.
+        return linear, "the data agree with it"
+    robust = linear.under(allowing_for_time(problem, linear, covariance))
     if linear.estimate.weights is None:
         return robust, "a one-step fit has no matrix formula"
     if regression is not None and regression.rows.effects:
         return robust, "the matrix formula ignores the absorbed effects"
     if rejected:
         return robust, "the overidentification test speaks against the model"
-    # A family that passes its test has a better operator than the sample can give.
-    reason = regression and disagreement(linear.covariance, robust.covariance)
+    reason = disagreement(linear.covariance, robust.covariance)
     return (robust, reason) if reason else (linear, "the data agree with it")
 
 
@@ -104,6 +108,9 @@ def infer(problem: Problem, options: Options, estimate: Estimate) -> Inference:
     with np.errstate(all="ignore"):
         linear = Linearization(estimate, None if options.automatic else options.covariance)
         tests, misfit = _tests(problem, options, linear)
+        if not options.automatic and linear.dependence is not None:
+            timed = allowing_for_time(problem, linear, linear.dependence)
+            linear = linear if timed is linear.dependence else linear.under(timed)
         if options.automatic and options.covariance is not None:
             rejected = _rejected(tests["weighted-chi2"], misfit)
             linear, reason = _automatic(problem, linear, options.covariance, rejected)

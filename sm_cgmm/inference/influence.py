@@ -20,6 +20,9 @@ from sm_cgmm.tuning.variance_model import REWEIGHTING_ROUNDS
 _EXACT = 1e-9
 # For second derivatives, as a share of the scale of a parameter and of its standard error.
 _STEP, _CRITERION_STEP = 1e-3, 0.05
+# The step for the slope of an estimating function, in standard errors, and the least share of
+# its expected slope that is believed.
+_ROOT_STEP, _FLATTEST = 0.1, 0.02
 
 
 def _operator_terms(
@@ -156,9 +159,37 @@ def _through_variances(estimate: Estimate, rows: Array, scores: Array) -> Array:
     return rows
 
 
+def _of_root(estimate: Estimate, jacobian: Array, scores: Array) -> Array:
+    """For a root of G'Wg, with the slope of that function in the sample in place of G'WG."""
+    assert estimate.equations is not None and estimate.weights is not None
+    rows, space, point = mean_influence(estimate, scores), estimate.space, estimate.point
+    inverse = project(estimate, estimate.weights.root @ jacobian).inverse
+    # In these coordinates G'WG is the identity, and a standard error is 1 / √n.
+    directions, sizes, _ = np.linalg.svd(inverse / space.scale[:, None], full_matrices=False)
+    axes = (directions * sizes)[:, sizes > 1e-9 * sizes[0]] * space.scale[:, None]
+    room = np.minimum(point - space.lower, space.upper - point)[:, None]
+    steps = (0.5 * room / (np.abs(axes) + 1e-300)).min(axis=0)
+    steps = np.minimum(steps, _ROOT_STEP / np.sqrt(len(rows)))
+    slope = np.eye(axes.shape[1])
+    movable = np.flatnonzero(steps * np.sqrt(len(rows)) > _ROOT_STEP / 30)
+    try:
+        here = estimate.equations(point)
+        for j in movable:
+            slope[:, j] = (
+                (estimate.equations(point + steps[j] * axes[:, j]) - here) @ axes / steps[j]
+            )
+        if np.linalg.eigvals(slope).real.min() < _FLATTEST:
+            return rows
+    except np.linalg.LinAlgError:
+        return rows
+    coordinates = np.linalg.lstsq(axes / space.scale[:, None], (rows / space.scale).T, rcond=None)
+    return (axes @ np.linalg.solve(slope, coordinates[0])).T
+
+
 def whole_influence(estimate: Estimate, jacobian: Array, scores: Array) -> Array:
     """Rows whose mean is the error of the estimate, in its coordinates, to first order."""
-    rows, moments = _whole(estimate, jacobian), estimate.moments
+    moments, is_root = estimate.moments, estimate.equations is not None
+    rows = _of_root(estimate, jacobian, scores) if is_root else _whole(estimate, jacobian)
     if isinstance(moments, AugmentedMoments) and any(moments.reweighting):
         rows = _through_variances(estimate, rows, scores)
     rows -= np.ones(len(rows)) @ rows / len(rows)

@@ -10,6 +10,7 @@ from sm_cgmm.core.search.multiplier import MultiplierSolver
 from sm_cgmm.estimation.gel import DIVERGENCES
 from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.inference.covariance import Linearization
+from sm_cgmm.inference.goodness_of_fit import continuum_contrast
 from sm_cgmm.inference.influence import mean_influence
 from sm_cgmm.inference.leverage import effect_leverage, restoring
 from sm_cgmm.inference.misfit import Contrast, Misfit, Residuals
@@ -37,21 +38,6 @@ def fit_misfit(problem: Problem, linear: Linearization, detailed: bool = False) 
     restored = None if dependence.across_rows or not np.ndim(leverage) else restoring(leverage, 0.5)
     influence = mean_influence(estimate, linear.scores)
     return Misfit(equations, influence, dependence, moments.dates, restored, detailed)
-
-
-def _continuum_contrast(linear: Linearization) -> tuple[Contrast | None, Array]:
-    """The continuum of the fit itself, and what takes its features to those of the test."""
-    moments = linear.estimate.moments
-    first = 0 if moments.classical is None else moments.classical.size
-    transform = (np.eye(moments.size) - linear.jacobian @ linear.scores)[first:]
-    covariance = linear.feature_covariance
-    contrast = Contrast.of(
-        transform @ moments.mean(linear.params),
-        transform @ covariance @ transform.T,
-        1e-8 * np.trace(covariance[first:, first:]),
-        moments.nobs,
-    )
-    return contrast, transform
 
 
 def _multiplier_tests(
@@ -83,14 +69,14 @@ def own_tests(
 ) -> tuple[dict[str, HypothesisTest], Misfit | None]:
     misfit = None
     if problem.regression is None:
-        whole, transform = _continuum_contrast(linear)
+        whole, tested_rows = continuum_contrast(linear)
     else:
         misfit = fit_misfit(problem, linear)
         whole = misfit.whole
 
     def rows() -> Array:
         if misfit is None:
-            return linear.estimate.moments.features(linear.params) @ transform.T
+            return tested_rows()
         return misfit.rows(slice(None))[:, misfit.parts[()][0]]
 
     if whole is None:

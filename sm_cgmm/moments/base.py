@@ -30,6 +30,8 @@ class Moments(ABC):
     finite = False
     linear = False
     has_model_operator = False
+    #: Whether that operator is simulated, and so has no derivative in the parameters.
+    noisy_operator = False
     #: If the model itself makes the rows correlated, by how many dates they overlap.
     overlap: int | None = None
     #: The variance of the mean over what the rows alone imply, from simulation noise.
@@ -40,6 +42,8 @@ class Moments(ABC):
     classical: Classical | None = None
     #: A factor for each feature in the first step, which by default weighs them alike.
     first_root: Array | None = None
+    #: The same for the overidentification test of an augmented family.
+    test_root: Array | None = None
     #: Features of imagined rows, for directions in which the real ones cannot show a variance.
     padding: Array | None = None
 
@@ -142,6 +146,10 @@ class Moments(ABC):
         if self.padding is not None:
             matrix = matrix + self.padding.T @ self.padding / self.nobs
         return self.inflation * matrix
+
+    def error_factors(self, params: Array) -> Array:
+        """What multiplies each standard error, for a known bias in small samples."""
+        return np.ones(len(params))
 
     def spectrum(self, params: Array, dependence: Dependence) -> Spectrum:
         return Spectrum.of(self.operator(params, dependence), self.classical)

@@ -50,13 +50,13 @@ class ConditionalSimulation(SimulatedMoments, MarkovMoments):
         values = self.family._next(params, states, self.generator(stream))
         return values.reshape(self.family._multiple, self.nobs, -1)
 
-    def _conditional_cf(self, params: Array, points: Array) -> Array:
+    def conditional_cf(self, params: Array, points: Array, rows: slice = slice(None)) -> Array:
         total = np.zeros((self.nobs, 2 * len(points)))
         for values in self.draws(params):
             total += fourier.polar(
                 1.0, self.frequencies.phases(values - self.frequencies.centre, points)
             )
-        real, imaginary = np.split(total / self.family._multiple, 2, axis=1)
+        real, imaginary = np.split(total[rows] / self.family._multiple, 2, axis=1)
         return real + 1j * imaginary
 
     def covariances(self, params: Array, rows: list[int]) -> Iterator[Array]:

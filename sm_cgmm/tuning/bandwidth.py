@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from sm_cgmm.core.arrays import Array
-from sm_cgmm.core.operators.dependence import Dependence, convolve_rows, spread_over
+from sm_cgmm.core.operators.dependence import Dependence, convolve_rows, kernel_weights, spread_over
 from sm_cgmm.core.scaling import whitener
 from sm_cgmm.moments.base import Moments
 
@@ -18,6 +18,8 @@ class _Kernel(NamedTuple):
     pilot_rate: float
 
 
+# In standard errors. Independent scores of three parameters pass it once in thirty samples.
+_CLEAR_CHANGE = 2.5
 # The constants of the optimal bandwidth: Andrews (1991), Newey and West (1994).
 _KERNELS = {
     "bartlett": _Kernel(1, 1.1447, 2 / 9),
@@ -66,6 +68,20 @@ def automatic_maxlag(series: Array, kernel: str, dates: Array | None, overlap: i
     ratio = max(andrews**2, (powers @ correlations[:pilot]) ** 2 - 3 * noise)
     best = np.ceil(constant * (ratio * count) ** (1 / (2 * order + 1)))
     return int(min(max(best, 4 * overlap), count // 4))
+
+
+def needed_maxlag(scores: Array, dates: Array | None) -> int | None:
+    """The Bartlett bandwidth, if it changes the variance of some column by more than chance."""
+    scores = scores - scores.mean(axis=0)
+    scores = scores[:, scores.any(axis=0)]
+    maxlag = automatic_maxlag(scores, "bartlett", dates)
+    if not maxlag:
+        return None
+    long_run = np.diag(Dependence("hac", "bartlett", maxlag).long_run(scores, dates))
+    weights = kernel_weights("bartlett", maxlag, len(scores))[1:]
+    noise = 2 * np.sqrt(weights @ weights / len(scores))
+    changes = np.abs(long_run / np.mean(scores**2, axis=0) - 1)
+    return maxlag if changes.max() > _CLEAR_CHANGE * noise else None
 
 
 def with_bandwidth(

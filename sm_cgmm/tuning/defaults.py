@@ -20,11 +20,32 @@ class Defaults:
     kernel: str = "bartlett"
     #: The least tolerance of a search.
     tol: float = 0.0
+    #: If the fit is by scoring, the move in standard errors below which its rounds stop.
+    scoring: float | None = None
+    #: Whether the default start is a consistent estimate, so that scoring needs no first step.
+    starts_suffice: bool = False
 
 
 FOR_INSTRUMENTS = Defaults(INSTRUMENTS)
 # The small eigenvalues of a sample operator are noise, so a model that has its own uses it.
 FOR_FAMILIES = Defaults(operator="model")
+# A round costs little for independent draws. For a process it costs as much as a fit, and the
+# next would move the estimate by a small part of the last move.
+FOR_AUGMENTED_DRAWS = replace(FOR_FAMILIES, scoring=0.02, alpha=replace(FREQUENCIES, factor=0.01))
+FOR_AUGMENTED_TRANSITIONS = replace(
+    FOR_FAMILIES, scoring=1.0, alpha=replace(FREQUENCIES, factor=0.1)
+)
+FOR_VOLATILITY = Defaults(
+    replace(FREQUENCIES, factor=1e-3), "model", "parzen", scoring=0.1, starts_suffice=True
+)
+
+
+def for_augmented_windows(family: Stationary) -> Defaults:
+    """A simulated operator is costly and noisy, so its rounds stop early."""
+    tolerance = 0.02 if family._gaussian else 1.0
+    return Defaults(
+        FREQUENCIES, "model", "parzen", scoring=tolerance, starts_suffice=family._gaussian
+    )
 
 
 def for_windows(family: Stationary, layout: str) -> Defaults:

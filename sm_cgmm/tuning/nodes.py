@@ -65,25 +65,32 @@ def lattice_step(values: Array, spread: float) -> float:
     return float(step) if np.abs(multiples - np.round(multiples)).max() < 1e-6 else 0.0
 
 
-def _pair_points(lags: int, frequencies: tuple[float, ...]) -> Array:
+def _pair_points(lags: int, frequencies: tuple[float, ...], singles: bool) -> Array:
     """Frequencies that look at one date, or at the first date and one other.
 
     Nodes spread over dozens of dimensions would be small in each, and would see little more
     than autocovariances. A few in each pair of dates see the shape of the law too.
     """
     axes = np.eye(lags + 1)
-    directions = np.vstack([axes, axes[0] + axes[1:], axes[0] - axes[1:]])
+    directions = np.vstack([axes[: None if singles else 0], axes[0] + axes[1:], axes[0] - axes[1:]])
     return np.vstack(
         [np.outer(_MARGINAL_FREQUENCIES, axes[0]), *(size * directions for size in frequencies)]
     )
 
 
+def augmented_layout(layout: str) -> str:
+    """The model's operator weighs pairs well without each single date, which they repeat."""
+    return "spare pairs" if layout in ("pairs", "narrow") else layout
+
+
 def _scaled_nodes(sample: Array, measure: Measure, layout: str) -> Nodes:
     dimension = sample.shape[1]
-    if layout == "pairs":
+    if layout.endswith("pairs"):
         # Only a refinement sets a number of nodes here.
         sizes = _PAIR_FREQUENCIES if measure == StudentT() else _FINER_PAIR_FREQUENCIES
-        points = _pair_points(dimension - 1, sizes) / scaling.robust_spread(sample[:, 0])
+        points = _pair_points(dimension - 1, sizes, layout == "pairs") / scaling.robust_spread(
+            sample[:, 0]
+        )
         return Nodes(points, np.full(len(points), 1 / len(points)))
     nodes = measure._nodes(dimension, mirrored=True)
     if not measure._follows_data:

@@ -45,6 +45,8 @@ class Settings:
         The highest cumulant in the expansion of C-AMLE.
     lags : int
         The lags in a joint characteristic function or a spectral basis.
+    decays : ndarray
+        The rates of the geometric weights on the lags of stochastic volatility.
     bandwidth : float
         That of the instruments exp(iτ'z), on the whitened variables.
     variance_penalty : tuple of float
@@ -80,6 +82,7 @@ class Settings:
     block_length: int | None = None
     order: int | None = None
     lags: int | None = None
+    decays: Array | None = None
     bandwidth: float | None = None
     variance_penalty: tuple[float, ...] | None = None
     nodes: Array | None = None

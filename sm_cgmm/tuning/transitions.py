@@ -10,7 +10,7 @@ from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.continuum import bases
 from sm_cgmm.core.continuum.bases import Basis, Instruments
 from sm_cgmm.core.continuum.kernel_factor import principal_axes
-from sm_cgmm.core.continuum.measures import Measure, Nodes
+from sm_cgmm.core.continuum.measures import Measure, Nodes, Normal, StudentT
 from sm_cgmm.families.process import Process, Transitions
 from sm_cgmm.moments.transitions.frequencies import Frequencies
 from sm_cgmm.moments.transitions.markov import MarkovMoments
@@ -29,6 +29,17 @@ _NEGLIGIBLE, _ROUNDING = 1e-5, 1e-13
 _MAX_PRODUCTS, _PRODUCTS_PER_PARAMETER = 800, 20
 # Once each date is centred and scaled its distribution changes slowly with the state.
 _CELLS_ON_A_LINE, _CELLS_IN_SPACE, _CELLS_UNSCALED = 24, 64, 300
+# Beside the first two conditional moments a diffusion needs a coarser continuum: so many nodes
+# in one, two and more dimensions, half the cells, and fewer products.
+_COARSE_NODES = (16, 32, 40)
+_COARSE_NEGLIGIBLE, _COARSE_PRODUCTS = 1e-4, 150
+
+
+def coarse_measure(dimension: int) -> Measure:
+    """In three dimensions a few far nodes see nothing, and make the Riccati equations stiff."""
+    if dimension >= len(_COARSE_NODES):
+        return Normal(nodes=_COARSE_NODES[-1])
+    return StudentT(nodes=_COARSE_NODES[dimension - 1])
 
 
 def scales_by_date(measure: Measure, basis: Basis) -> bool:
@@ -105,18 +116,19 @@ def state_instruments(
 def _boxes(coordinates: Array, count: int) -> list[Array]:
     """The rows split into boxes, each time halving the one that is summarised worst."""
 
-    def entry(rows: Array) -> tuple[float, int, Array]:
-        return -float(coordinates[rows].var(axis=0).sum()) * len(rows), int(rows[0]), rows
+    def entry(rows: Array) -> tuple[float, int, Array, Array]:
+        variances = coordinates[rows].var(axis=0)
+        return -float(variances.sum()) * len(rows), int(rows[0]), rows, variances
 
     heap = [entry(np.arange(len(coordinates)))]
     while len(heap) < count and heap[0][0] < -1e-9:
-        rows = heapq.heappop(heap)[2]
+        rows, variances = heapq.heappop(heap)[2:]
         # Rounding keeps the choice among equally wide columns free of rounding error.
-        column = coordinates[rows, np.round(coordinates[rows].var(axis=0), 9).argmax()]
+        column = coordinates[rows, np.round(variances, 9).argmax()]
         lower = column < column.mean() + 1e-9
         heapq.heappush(heap, entry(rows[lower]))
         heapq.heappush(heap, entry(rows[~lower]))
-    return [rows for _, _, rows in heap]
+    return [rows for _, _, rows, _ in heap]
 
 
 def representative(coordinates: Array, rows: Array) -> int:
@@ -126,16 +138,21 @@ def representative(coordinates: Array, rows: Array) -> int:
 
 
 def state_cells(
-    coordinates: Array, states: int, by_date: bool, choices: Choices
+    coordinates: Array, states: int, by_date: bool, coarse: bool, choices: Choices
 ) -> list[tuple[int, Array]]:
     """A representative and the rows of each cell of the `coordinates` of the transitions."""
     scaled = _CELLS_ON_A_LINE if states <= 1 else _CELLS_IN_SPACE
-    count = choices.settle("cells", lambda: scaled if by_date else _CELLS_UNSCALED)
+    count = choices.settle("cells", lambda: scaled // (1 + coarse) if by_date else _CELLS_UNSCALED)
     return [(representative(coordinates, rows), rows) for rows in _boxes(coordinates, count)]
 
 
 def leading_products(
-    moments: MarkovMoments, start: Array, middle: int | None, measure: Measure, choices: Choices
+    moments: MarkovMoments,
+    start: Array,
+    middle: int | None,
+    measure: Measure,
+    coarse: bool,
+    choices: Choices,
 ) -> tuple[Array, Array]:
     """The principal axes of the residuals, and how many of them each instrument multiplies.
 
@@ -158,6 +175,8 @@ def leading_products(
             if measure._follows_data
             else (_ROUNDING, 2 * _MAX_PRODUCTS)
         )
+        if coarse:
+            floor, most = _COARSE_NEGLIGIBLE, _COARSE_PRODUCTS
         most += _PRODUCTS_PER_PARAMETER * len(moments.parameters)
         return max(floor, float(np.sort(sizes, axis=None)[::-1][:most][-1]) * (1 - 1e-6))
 

@@ -45,7 +45,8 @@ def test_scalar_equations_are_the_papers_a1_to_a4():
         + (d4 / 24 - k4 * d2 / (6 * k2)) * (h**4 - (k4 + 3 * k2**2) / k2**4)
     )
     size = expected.std(axis=0)
-    assert_allclose(cg.CAMLE(x, family=family).score_obs(params) / size, expected / size, atol=1e-6)
+    scores = cg.CAMLE(x, family=family).score_obs(params, order=4)
+    assert_allclose(scores / size, expected / size, atol=1e-6)
 
 
 def test_vector_expansion_is_the_scalar_one_for_independent_components(rng):

@@ -14,6 +14,7 @@ SERIES = {
     "arma": (F.ARMA(1, 1, "c"), [2, 0.5, 0.3, 1.5]),
     "stable MA": (F.MovingAverage(1, F.Stable()), [1, 0.5, 1.6, 0.0, 1]),
     "volatility": (F.StochasticVolatility(), [-7, 0.9, 0.4]),
+    "t volatility": (F.StochasticVolatility("t"), [-7, 0.9, 0.4, 6]),
     "heston": (F.Latent(F.Heston(1 / 12)), [0.05, 3, 0.04, 0.45, -0.6]),
 }
 every_series = pytest.mark.parametrize(("family", "params"), SERIES.values(), ids=SERIES)
@@ -40,15 +41,17 @@ def test_recovery_and_pickling(family, params):
 
 def test_moving_average_is_close_to_exact_arima(rng):
     x = latent_models.moving_average(2000, 0.5)(rng)
-    exact, model = latent_models.exact_arima(x), cg.CGMM(x, family=F.ARMA(0, 1))
-    for method in ("hac", "cov"):
+    exact, model = latent_models.exact_arima(x), cg.CGMM(x, family=F.ARMA(0, 1), augment=False)
+    default = cg.CGMM(x, family=F.ARMA(0, 1)).fit()
+    assert (abs(default.params - exact.params) < 0.4 * exact.bse).all()
+    for method in ("model", "hac", "cov"):
         results = model.fit(weights_method=method)
         assert (abs(results.params - exact.params) < 1.5 * exact.bse).all()
         assert_allclose(results.bse, exact.bse, rtol=0.3)
     assert (
         results.cov_type == model.fit(weights_method="cov", cov_type="sandwich").cov_type == "HAC"
     )
-    scaled = cg.CGMM(1e-6 * x, family=F.ARMA(0, 1)).fit(weights_method="cov")
+    scaled = cg.CGMM(1e-6 * x, family=F.ARMA(0, 1), augment=False).fit(weights_method="cov")
     assert_allclose(scaled.tvalues, results.tvalues, rtol=1e-3)
 
 

@@ -214,7 +214,7 @@ def test_irregular_sampling(rng):
 def test_monthly_treasury_bills(data_file):
     rate = pd.read_csv(data_file("tbill_3m_monthly.csv"), index_col=0).rate
     with pytest.warns(EstimationWarning, match="kappa|mean"):
-        results = cg.CGMM(rate, family=F.CIR(1 / 12)).fit()
+        results = cg.CGMM(rate, family=F.CIR(1 / 12), augment=False).fit()
     assert results.jtest()[1] < 1e-4 and not (results.bse == 0).any()
     assert np.isnan(results.bse["mean"]) and results.bse["sigma"] > 0
 

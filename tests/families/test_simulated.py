@@ -19,7 +19,7 @@ def test_conditional_simulation_approaches_the_closed_form(rng):
     params, dt = short_rates.DESIGNS["JK"]
     x = short_rates.sample(params, dt, 500)(rng)
     exact = short_rates.fit(dt)(x)
-    few, many = (latent_models.simulated_cir(params, dt, multiple)(x) for multiple in (1, 25))
+    few, many = (latent_models.simulated_cir(params, dt, j, cov_type="matrix")(x) for j in (1, 25))
     assert (abs(many.params - exact.params) < 0.8 * exact.bse).all()
     assert_allclose(many.bse, exact.bse, rtol=0.15)
     assert_allclose(few.bse / few.params, np.sqrt(2) * exact.bse / exact.params, rtol=0.3)

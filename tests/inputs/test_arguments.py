@@ -55,7 +55,7 @@ def test_a_users_exception_arrives_with_the_parameters(frame):
     [
         lambda x: cg.measures.StudentT(nodes=100_000),
         lambda x: cg.bases.Exponential(max_rank=100_000),
-        lambda x: cg.CGMM(x, family=F.ARMA(0, 1), lags=100),
+        lambda x: cg.CGMM(x, family=F.ARMA(0, 1), lags=100, augment=False),
         lambda x: F.Normal().simulate([0, 1], 10**11),
         lambda x: cg.CGMM(
             x, family=F.PathSimulator(lambda p, n, rng: rng.random(n), {"a": 1.0}, multiple=10**8)

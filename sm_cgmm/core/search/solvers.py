@@ -54,7 +54,7 @@ def _box_step(residuals: Array, matrix: Array, lower: Array, upper: Array) -> Ar
     return optimize.lsq_linear(system, target, (lower, upper), "bvls", tol=1e-16).x
 
 
-def _descend(
+def descend(
     criterion: Callable[[Array], float],
     local_model: _LocalModel,
     point: Array,
@@ -136,7 +136,7 @@ def minimize(
         previous = here, half_gradient
         return np.linalg.solve(root.T, half_gradient), root / scale
 
-    return _descend(criterion, local_model, point, space, stopping)
+    return descend(criterion, local_model, point, space, stopping)
 
 
 def _bfgs_update(root: Array, step: Array, change: Array) -> Array:
@@ -186,7 +186,7 @@ def least_squares(
         budget = min(_GAUSS_NEWTON_ITERATIONS * (1 + turn % 2), stopping.maxiter - used)
         limited = replace(stopping, maxiter=budget)
         if turn % 2 == 0:
-            found = _descend(criterion, local_model, point, space, limited)
+            found = descend(criterion, local_model, point, space, limited)
         else:
             root = local_model(point)[1]
             if not (np.isfinite(root).all() and root.any()):

@@ -13,6 +13,7 @@ from sm_cgmm.families.base import Law
 from sm_cgmm.inference.pointwise import pointwise_means
 from sm_cgmm.moments.characteristic.unconditional import UnconditionalMoments
 from sm_cgmm.moments.indexed import as_indexed
+from sm_cgmm.moments.latent.volatility import VolatilityMoments
 from sm_cgmm.reporting import plots
 
 _POINTS = 80
@@ -56,7 +57,7 @@ class FitPlot(FittedLaw):
 
     def _characteristic_panel(self) -> list[tuple]:
         moments = self.model._moments
-        if not isinstance(moments, UnconditionalMoments):
+        if not isinstance(moments, UnconditionalMoments | VolatilityMoments):
             return []
         positions, tau = moments.index_path(_POINTS)
         gap, errors = pointwise_means(self._linear, tau, estimated=False)

@@ -10,6 +10,7 @@ from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array, drop_single_column
 from sm_cgmm.core.search.parameters import Parameter, as_params
 from sm_cgmm.families.process import AffineProcess
+from sm_cgmm.families.processes.heston import LevelAndVariance
 from sm_cgmm.families.processes.sampling import Sampled
 from sm_cgmm.families.stationary import Stationary
 
@@ -106,6 +107,16 @@ class Latent(Stationary):
             carried[:, integrated] = 0
         horizon = min(40 / rate, np.inf if process._closed_form else 1e4 * self.dt)
         return np.exp(total + process._exponent(carried, params, horizon)[0])
+
+    @property
+    def _has_operator(self) -> bool:
+        return isinstance(self.process, LevelAndVariance) and self.observed == (0,)
+
+    def _memory(self, params: Array) -> float:
+        return 1 / (self.process._slowest_rate(params) * self.dt)
+
+    def _long_paths(self, params: Array, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+        return self.process._increments(params, shape, rng)
 
     def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
         return drop_single_column(self.process._draw(params, nobs, rng)[:, list(self.observed)])

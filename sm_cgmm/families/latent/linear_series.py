@@ -17,6 +17,9 @@ from sm_cgmm.families.laws.normal import Normal
 from sm_cgmm.families.processes.regression import Regression
 from sm_cgmm.families.stationary import Stationary
 
+# After so many times the slowest decay, an autocovariance is rounding error.
+_FORGOTTEN = 30
+
 
 def _largest_root(polynomial: Array) -> float:
     return float(np.abs(np.roots(polynomial)).max(initial=0))
@@ -55,8 +58,8 @@ def _coefficients(prefix: str, order: int, bounded: bool) -> list[Parameter]:
 class ARMA(Stationary):
     """A Gaussian ARMA process, with the parameter names of statsmodels.
 
-    The estimate is stationary and invertible. It serves as a check on the method: exact
-    maximum likelihood, in statsmodels' ARIMA, is more accurate.
+    The estimate is stationary and invertible. It serves as a check on the method, and comes
+    close to exact maximum likelihood in statsmodels' ARIMA.
 
     Parameters
     ----------
@@ -110,6 +113,17 @@ class ARMA(Stationary):
         if _largest_root(self._parts(params)[1]) >= 1:
             raise ValueError("The autoregressive coefficients in params are not stationary.")
         return params
+
+    @property
+    def _has_operator(self) -> bool:
+        return True
+
+    def _autocovariances(self, params: Array, most: int) -> Array:
+        from statsmodels.tsa.arima_process import arma_acovf
+
+        _, ar, ma, variance = self._parts(params)
+        count = min(int(_FORGOTTEN / (1 - _largest_root(ar))) + self.q, most)
+        return variance * arma_acovf(ar, ma, count)
 
     def _joint_cf(self, tau: Array, params: Array) -> Array:
         from statsmodels.tsa.arima_process import arma_acovf
@@ -180,6 +194,17 @@ class MovingAverage(Stationary):
     @property
     def _can_simulate(self) -> bool:
         return self.errors._can_simulate
+
+    @property
+    def _has_four_moments(self) -> bool:
+        return self.errors._has_four_moments
+
+    @property
+    def _has_operator(self) -> bool:
+        return True
+
+    def _memory(self, params: Array) -> float:
+        return self.order
 
     @property
     def _gaussian(self) -> bool:  # type: ignore[override]

@@ -79,6 +79,11 @@ class MultivariateNormal(Law):
         square = np.sum((tau * scale) @ correlation * (tau * scale), axis=-1)
         return np.exp(1j * (tau @ loc) - self._decay(square, params))
 
+    def _cumulants(self, params: Array) -> list[Any] | None:
+        loc, scale, correlation = self._parts(params)
+        higher = [np.zeros([self.dimension] * order) for order in (3, 4)]
+        return [loc, correlation * np.outer(scale, scale), *higher]
+
     def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
         loc, scale, correlation = self._parts(params)
         normals = rng.standard_normal((nobs, self.dimension)) @ np.linalg.cholesky(correlation).T
@@ -139,6 +144,9 @@ class EllipticalStable(MultivariateNormal):
         start, d = super()._starts(data)[0], self.dimension
         indices, start[d : 2 * d] = np.array([index_and_scale(c) for c in (data - start[:d]).T]).T
         return [np.r_[indices.mean(), start]]
+
+    def _cumulants(self, params: Array) -> None:
+        return None
 
     def _check_moments(self, order: int) -> None:
         refuse_moments("The elliptical stable law")

@@ -9,7 +9,9 @@ from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.scaling import robust_spread
 from sm_cgmm.core.search.parameters import Parameter, positive
+from sm_cgmm.core.transforms import cumulants
 from sm_cgmm.families.base import Law, check_scalar_law
+from sm_cgmm.families.custom import Custom
 from sm_cgmm.families.laws.gamma import clipped_moments
 from sm_cgmm.families.laws.normal import Normal
 
@@ -24,10 +26,16 @@ class JumpLaw(Law):
         return dict.fromkeys(names, "the intensity is at or near its bound")
 
 
-def _diffusion_and_jumps(data: Array) -> list[tuple[float, float, float, float]]:
-    """A location, a scale, an intensity and a root mean square jump, for rare and common jumps."""
+# The intensity of a start, and the share of the robust scale that it gives to the diffusion.
+_Regimes = tuple[tuple[float, float], ...]
+_RARE_AND_COMMON: _Regimes = (0.1, 0.9), (0.6, 0.6)
+_VERY_RARE_AND_FREQUENT: _Regimes = (0.01, 0.95), (2.0, 0.35)
+
+
+def _diffusion_and_jumps(data: Array, regimes: _Regimes) -> list[tuple[float, float, float, float]]:
+    """A location, a scale, an intensity and a root mean square jump for each regime."""
     variance, starts = clipped_moments(data)[1], []
-    for intensity, share in ((0.1, 0.9), (0.6, 0.6)):
+    for intensity, share in regimes:
         scale = share * min(robust_spread(data), np.sqrt(variance))
         jump = np.sqrt((variance - scale**2) / intensity)
         starts.append((float(np.median(data)), scale, intensity, jump))
@@ -69,17 +77,28 @@ class Merton(JumpLaw):
             1 + change if self.jumps == "bernoulli" else np.exp(change)
         )
 
+    def _cumulants(self, params: Array) -> list[float]:
+        jump = Normal()._cumulants(params[3:])
+        if self.jumps == "bernoulli":
+            added = cumulants.of_mixture([params[2], 1 - params[2]], [jump, [0.0] * 4])
+        else:
+            added = [params[2] * moment for moment in cumulants.to_raw_moments(jump)]
+        return list(np.add(Normal()._cumulants(params[:2]), added))
+
     def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
         loc, scale, intensity, jump_loc, jump_scale = params
         bernoulli = self.jumps == "bernoulli"
         count = rng.binomial(1, intensity, nobs) if bernoulli else rng.poisson(intensity, nobs)
         return rng.normal(loc + count * jump_loc, np.sqrt(scale**2 + count * jump_scale**2))
 
-    def _starts(self, data: Array) -> list[Array]:
+    def _further_starts(self, data: Array) -> list[Array]:
+        return self._starts(data, _VERY_RARE_AND_FREQUENT[: 1 + (self.jumps == "poisson")])
+
+    def _starts(self, data: Array, regimes: _Regimes = _RARE_AND_COMMON) -> list[Array]:
         gap = clipped_moments(data)[0] - np.median(data)
         return [
             np.array([loc, scale, intensity, gap / intensity, jump])
-            for loc, scale, intensity, jump in _diffusion_and_jumps(data)
+            for loc, scale, intensity, jump in _diffusion_and_jumps(data, regimes)
         ]
 
 
@@ -103,16 +122,25 @@ class Kou(JumpLaw):
         jump = up / (1 - 1j * up_scale * tau) + (1 - up) / (1 + 1j * down_scale * tau)
         return Normal()._cf(tau, params[:2]) * np.exp(intensity * (jump - 1))
 
+    def _cumulants(self, params: Array) -> list[float]:
+        intensity, up, up_scale, down_scale = params[2:]
+        orders = np.arange(1, 5)
+        sides = up * up_scale**orders + (1 - up) * (-down_scale) ** orders
+        return list(Normal()._cumulants(params[:2]) + intensity * orders.cumprod() * sides)
+
     def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
         loc, scale, intensity, up, up_scale, down_scale = params
         rises = rng.gamma(rng.poisson(intensity * up, nobs), up_scale)
         falls = rng.gamma(rng.poisson(intensity * (1 - up), nobs), down_scale)
         return rng.normal(loc, scale, nobs) + rises - falls
 
-    def _starts(self, data: Array) -> list[Array]:
+    def _further_starts(self, data: Array) -> list[Array]:
+        return self._starts(data, _VERY_RARE_AND_FREQUENT)
+
+    def _starts(self, data: Array, regimes: _Regimes = _RARE_AND_COMMON) -> list[Array]:
         return [
             np.array([loc, scale, intensity, 0.5, jump / 2**0.5, jump / 2**0.5])
-            for loc, scale, intensity, jump in _diffusion_and_jumps(data)
+            for loc, scale, intensity, jump in _diffusion_and_jumps(data, regimes)
         ]
 
 
@@ -150,6 +178,18 @@ class CompoundPoisson(JumpLaw):
 
     def _cf(self, tau: Array, params: Array) -> Array:
         return np.exp(params[0] * (self.jumps._cf(tau, params[1:]) - 1))
+
+    def _cumulants(self, params: Array) -> list[float] | None:
+        jump = self.jumps._cumulants(params[1:])
+        return jump and [params[0] * moment for moment in cumulants.to_raw_moments(jump)]
+
+    @property
+    def _has_atom(self) -> bool:
+        # A user's own jumps may be zero, or add up to it.
+        return not isinstance(self.jumps, Custom)
+
+    def _atom(self, params: Array) -> float:
+        return float(np.exp(params[0] * (self.jumps._atom(params[1:]) - 1)))
 
     def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
         owners = np.repeat(np.arange(nobs), rng.poisson(params[0], nobs))

@@ -12,8 +12,10 @@ from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import Note
 from sm_cgmm.core.scaling import robust_spread
 from sm_cgmm.core.search.parameters import Chart, Parameter, positive
+from sm_cgmm.core.transforms import cumulants
 from sm_cgmm.families.base import Law
 from sm_cgmm.families.laws.combinations import Combination
+from sm_cgmm.families.laws.em import normal_mixtures
 from sm_cgmm.families.laws.normal import Normal
 
 
@@ -73,6 +75,11 @@ class Mixture(Combination):
     def _cf(self, tau: Array, params: Array) -> Array:
         return np.sum([w * law._cf(tau, own) for w, law, own in self._components(params)], axis=0)
 
+    def _cumulants(self, params: Array) -> list[float] | None:
+        weights, laws, values = zip(*self._components(params))
+        parts = [own for law, part in zip(laws, values) if (own := law._cumulants(part))]
+        return cumulants.of_mixture(weights, parts) if len(parts) == len(laws) else None
+
     def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
         components = self._components(params)
         labels, values = (
@@ -99,19 +106,35 @@ class Mixture(Combination):
         return partitions
 
     def _starts(self, data: Array) -> list[Array]:
-        data, starts = np.sort(data), []
-        for labels in self._partitions(data):
+        data = np.sort(data)
+        starts = self._from_partitions(data, self._partitions(data))
+        if not starts:
+            raise ValueError(
+                f"The data have only {len(np.unique(data))} distinct values, too few for a "
+                f"mixture of {len(self._laws)} components. Use fewer components."
+            )
+        return starts
+
+    def _further_starts(self, data: Array) -> list[Array]:
+        """The two most likely normal mixtures that EM finds, or else their partitions."""
+        data = np.sort(data)
+        # A small group far from the rest is set off by the widest gaps.
+        gaps = np.argsort(np.diff(data)[2:-2])[::-1][: len(self._laws) - 1] + 2
+        by_gaps = np.searchsorted(np.sort(gaps), np.arange(len(data)))
+        fits = normal_mixtures(data, [*self._partitions(data), by_gaps], len(self._laws))[:2]
+        if all(type(law) is Normal for law in self._laws):
+            return [self._assembled(list(fit.weights), list(fit.components)) for fit in fits]
+        return self._from_partitions(data, [fit.labels for fit in fits])
+
+    def _from_partitions(self, data: Array, partitions: list[Array]) -> list[Array]:
+        starts = []
+        for labels in partitions:
             groups = [data[labels == label] for label in range(len(self._laws))]
             groups = [g[g > 0] if law._non_negative else g for g, law in zip(groups, self._laws)]
             if all(len(np.unique(group)) > 2 for group in groups):
                 sizes = np.array([len(group) for group in groups])
                 parts = [law._starts(group)[0] for law, group in zip(self._laws, groups)]
                 starts.append(self._assembled(sizes / sizes.sum(), parts))
-        if not starts:
-            raise ValueError(
-                f"The data have only {len(np.unique(data))} distinct values, too few for a "
-                f"mixture of {len(self._laws)} components. Use fewer components."
-            )
         return starts
 
     def _chart(self, data: Array) -> Chart | None:

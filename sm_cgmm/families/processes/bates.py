@@ -41,6 +41,7 @@ class Bates(Heston):
     ['rho', 'intensity', 'jump_loc', 'jump_scale']
     """
 
+    _nearly_normal = False
     _parameters = (
         *Heston._parameters,
         positive("intensity"),

@@ -97,6 +97,7 @@ class CKLS(Sampled, Process):
 
     _parameters = *map(positive, ("kappa", "mean", "sigma")), Parameter("gamma", 0.0, 3.0)
     _non_negative = (0,)
+    _nearly_normal = True
 
     def _cf(self, tau: Array, params: Array, state: Array, dt: float) -> Array:
         mean, variance, skewed, scale, share = _Transition.of(params, state, dt)

@@ -52,6 +52,8 @@ class Vasicek(Sampled, MeanReverting):
     __doc__ = f"""The Ornstein-Uhlenbeck process dx = kappa (mean − x) dt + sigma dW.
     {DT_PARAMETER}"""
 
+    _nearly_normal = True
+
     @property
     def _parameters(self) -> tuple[Parameter, ...]:
         return positive("kappa"), Parameter("mean"), positive("sigma")
@@ -100,6 +102,8 @@ class VasicekJumps(Vasicek):
     jumps only, fit with ``fixed={{"up_probability": 1}}``.
     {DT_PARAMETER}"""
 
+    _nearly_normal = False
+
     @property
     def _parameters(self) -> tuple[Parameter, ...]:
         jumps = positive("intensity"), positive("jump_size")
@@ -129,14 +133,20 @@ class VasicekJumps(Vasicek):
         jumps = signs * rng.exponential(size, len(rows)) * np.exp(-kappa * ages)
         return super()._shocks(params, steps, rng) + np.bincount(rows, jumps, len(steps))
 
-    def _starts(self, data: Transitions) -> list[Array]:
+    def _further_starts(self, data: Transitions) -> list[Array]:
+        return self._starts(data, (1.5,), 0.4)
+
+    def _starts(
+        self, data: Transitions, chances: tuple[float, ...] = (0.05, 0.25), share: float = 0.9
+    ) -> list[Array]:
+        """For so many jumps in each row, with this `share` of the scale left to the diffusion."""
         kappa, mean, errors = mean_reversion_start(data.state[:, 0], data.outcome[:, 0], data.dt)
-        step, sigma = float(data.dt.mean()), 0.9 * robust_spread(errors)
+        step, sigma = float(data.dt.mean()), share * robust_spread(errors)
         excess = max(_rms(errors) ** 2 - sigma**2, 0.1 * sigma**2)
         tails = errors[np.abs(errors) > 2.5 * sigma]
         up = float(np.clip((np.sum(tails > 0) + 1) / (len(tails) + 2), 0.1, 0.9))
         starts = []
-        for chance in (0.05, 0.25):
+        for chance in chances:
             size = np.sqrt(excess * step / (2 * chance))
             centre = mean - chance / step * size * (2 * up - 1) / kappa
             starts.append(np.array([kappa, centre, sigma, chance / step, size, up]))
@@ -153,6 +163,7 @@ class DoubleOU(Sampled, AffineProcess):
 
     _parameters = tuple(map(positive, ("kappa", "sigma", "beta", "sigma_x")))
     _dimension = 2
+    _nearly_normal = True
 
     @staticmethod
     def _transition(params: Array, dt: Any) -> tuple[Array, Array]:

@@ -27,7 +27,7 @@ class LevelAndVariance(MeanReverting, ContinuousAffine):
     _dimension = 2
     _integrated = (0,)
     _non_negative = (1,)
-    _closed_form = True
+    _closed_form = _nearly_normal = True
 
     @abstractmethod
     def _parts(self, params: Array) -> tuple[float, float, float, float, Array]:
@@ -58,18 +58,36 @@ class LevelAndVariance(MeanReverting, ContinuousAffine):
 
     def _path(self, params: Array, first: Array, steps: Array, rng: np.random.Generator) -> Array:
         """Exact in v; its integral over each step is a trapezoid sum on a finer grid."""
-        drift, loading, scale, rho, own = self._parts(params)
-        kappa, mean, sigma = own
-        pieces = int(np.clip(_SUBSTEPS * kappa * steps.max(initial=0), _SUBSTEPS, 500))
+        own = self._parts(params)[4]
+        pieces = int(np.clip(_SUBSTEPS * own[0] * steps.max(initial=0), _SUBSTEPS, 500))
         fine = CIR(1.0)._path(own, first[1:], np.repeat(steps / pieces, pieces), rng)
         fine = np.r_[first[1], fine[:, 0]]
         area = (fine[1:] + fine[:-1]).reshape(-1, pieces).mean(axis=1) * steps / 2
         variance = fine[::pieces]
-        shared = (np.diff(variance) - kappa * (mean * steps - area)) / sigma
-        own_noise = np.sqrt((1 - rho**2) * area) * rng.standard_normal(len(steps))
-        changes = drift * steps + loading * area + scale * (rho * shared + own_noise)
-        changes += self._price_jumps(params, steps, rng)
+        changes = self._changes(params, variance, area, steps, rng)
         return np.column_stack([first[0] + np.cumsum(changes), variance[1:]])
+
+    def _changes(
+        self, params: Array, variance: Array, area: Array, steps: Array, rng: np.random.Generator
+    ) -> Array:
+        """Those of the level, given v at the ends of the steps and its integral over each."""
+        drift, loading, scale, rho, (kappa, mean, sigma) = self._parts(params)
+        shared = (np.diff(variance, axis=0) - kappa * (mean * steps - area)) / sigma
+        own_noise = np.sqrt((1 - rho**2) * area) * rng.standard_normal(steps.shape)
+        changes = drift * steps + loading * area + scale * (rho * shared + own_noise)
+        return changes + self._price_jumps(params, steps, rng)
+
+    def _increments(self, params: Array, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+        """Changes of the level on many stationary paths at once, as (dates, paths)."""
+        own, dt = self._parts(params)[4], self._step()
+        pieces = int(np.clip(_SUBSTEPS * own[0] * dt, 2, _SUBSTEPS))
+        slope, half_df, scale = CIR(1.0)._law(own, dt / pieces)
+        fine = np.empty((shape[0] * pieces + 1, shape[1]))
+        fine[0] = rng.gamma(half_df, own[1] / half_df, shape[1])
+        for before, after in zip(fine, fine[1:]):
+            after[:] = scale / 2 * rng.noncentral_chisquare(2 * half_df, 2 * slope / scale * before)
+        area = (fine[1:] + fine[:-1]).reshape(shape[0], pieces, -1).mean(axis=1) * dt / 2
+        return self._changes(params, fine[::pieces], area, np.full(shape, dt), rng)
 
     def _price_jumps(self, params: Array, steps: Array, rng: np.random.Generator) -> Array:
         """The sum of the jumps of the level in each step."""

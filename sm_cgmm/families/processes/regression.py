@@ -1,7 +1,7 @@
 """A linear location plus errors from any law: regressions and autoregressions."""
 
 from abc import abstractmethod
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -54,6 +54,10 @@ class LinearLocation(AffineProcess):
     def _can_simulate(self) -> bool:
         return self.errors._can_simulate
 
+    @property
+    def _has_four_moments(self) -> bool:
+        return self.errors._has_four_moments
+
     def _split(self, params: Array) -> tuple[Array, Array]:
         """The coefficients, and all the parameters of the law."""
         count, law = len(params) - len(self._own), np.zeros(len(self.errors._parameters))
@@ -102,6 +106,16 @@ class LinearLocation(AffineProcess):
         return [centre + tensors[0], *(np.repeat(t, len(centre), axis=0) for t in tensors[1:])]
 
     def _starts(self, data: Transitions) -> list[Array]:
+        return self._with_coefficients(data, self.errors._starts)
+
+    def _further_starts(self, data: Transitions) -> list[Array]:
+        if type(self.errors)._further_starts is Law._further_starts:
+            return []
+        return self._with_coefficients(data, self.errors._further_starts)
+
+    def _with_coefficients(
+        self, data: Transitions, rule: Callable[[Array], list[Array]]
+    ) -> list[Array]:
         design, outcome = self._design(data.state), data.outcome[:, 0]
         ones, transform = np.ones(len(outcome)), scaling.whitener(design)
         constant = transform @ (design @ transform).mean(axis=0)
@@ -114,8 +128,7 @@ class LinearLocation(AffineProcess):
         if self.errors._non_negative:
             coefficients = coefficients + errors.min() * constant
             errors = (outcome - design @ coefficients).clip(0)
-        starts = self.errors._starts(scaling.thinned(errors))
-        return [self._join(coefficients, law, constant) for law in starts]
+        return [self._join(coefficients, law, constant) for law in rule(scaling.thinned(errors))]
 
     def _chart(self, data: Array) -> Chart | None:
         """The intercept gives way to the location at the average regressors."""

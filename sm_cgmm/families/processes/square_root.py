@@ -24,6 +24,7 @@ class NoncentralGamma(AffineProcess):
     """The next value is scale × Gamma(shape + Poisson(slope × state / scale))."""
 
     _non_negative = (0,)
+    _nearly_normal = True
 
     @abstractmethod
     def _law(self, params: Array, dt: Any) -> tuple[Any, float, Any]:

@@ -31,6 +31,7 @@ class ThreeFactor(Sampled, ContinuousAffine):
         *map(Parameter, ("k22", "k31", "k32", "k33")),
     )
     _dimension = 3
+    _nearly_normal = True
     _non_negative = (0, 1)
 
     def _coefficients(self, params: Array) -> riccati.Coefficients:

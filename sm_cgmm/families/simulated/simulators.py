@@ -24,6 +24,10 @@ class Simulator(UserFamily):
         )
         super().__init__(parameters, bounds, multiple=multiple, rng=self._seed, **given)
 
+    @property
+    def _has_four_moments(self) -> bool:
+        return False
+
     def _starts(self, data: Any) -> list[Array]:
         return [self._start]
 

@@ -12,6 +12,7 @@ from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import Note
 from sm_cgmm.estimation.estimators import estimate
 from sm_cgmm.inference.covariance import Linearization
+from sm_cgmm.inference.goodness_of_fit import continuum_contrast
 from sm_cgmm.inference.inference import Inference
 from sm_cgmm.inference.overidentification import pivot
 from sm_cgmm.inference.own_moments import fit_misfit
@@ -85,7 +86,15 @@ def _draw(resampler: Resampler, rng: np.random.Generator) -> Array:
     errors = np.sqrt(variances.clip(0)) * resampler.corrections
     errors *= factor if resampler.problem.regression is None else 1.0
     tested_apart = resampler.problem.augmented and resampler.problem.regression is not None
-    return np.r_[params, errors, 0.0 if tested_apart else pivot(linear)]
+    return np.r_[params, errors, 0.0 if tested_apart else _pivot(resampler, linear)]
+
+
+def _pivot(resampler: Resampler, linear: Linearization) -> float:
+    """What grows with the evidence against the model: in its own test, if draws can repeat that."""
+    if not (resampler.problem.augmented and resampler.method == "parametric"):
+        return pivot(linear)
+    contrast = continuum_contrast(linear)[0]
+    return 0.0 if contrast is None else -contrast.pvalue
 
 
 def overid_pvalue(resampler: Resampler, inference: Inference, draws: Draws, run: Run) -> float:
@@ -95,7 +104,7 @@ def overid_pvalue(resampler: Resampler, inference: Inference, draws: Draws, run:
     if inference.misfit is not None:
         misfit = fit_misfit(resampler.problem, inference.linear)
         return misfit.resampled_pvalue(resampler.sign_groups, run.nrep, run.generator(run.nrep))
-    larger = np.sum(draws.values[:, -1] >= pivot(inference.linear))
+    larger = np.sum(draws.values[:, -1] >= _pivot(resampler, inference.linear))
     return float((1 + larger) / (1 + len(draws.values)))
 
 

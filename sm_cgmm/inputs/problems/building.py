@@ -9,6 +9,7 @@ from sm_cgmm.core.continuum.bases import Spectral
 from sm_cgmm.core.notes import Note
 from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.families.base import Law
+from sm_cgmm.families.latent.volatility import StochasticVolatility
 from sm_cgmm.families.stationary import Stationary
 from sm_cgmm.inputs import dates
 from sm_cgmm.inputs.precision import refuse_collinear_when_rounded
@@ -16,6 +17,7 @@ from sm_cgmm.inputs.problems.equations import conditional_problem, continuum_pro
 from sm_cgmm.inputs.problems.family_checks import check_family, has_regressors
 from sm_cgmm.inputs.problems.laws import law_problem
 from sm_cgmm.inputs.problems.transitions import score_problem, transition_problem
+from sm_cgmm.inputs.problems.volatility import volatility_problem
 from sm_cgmm.inputs.problems.windows import window_problem
 from sm_cgmm.inputs.specification import Specification
 from sm_cgmm.tuning.settings import Choices, Settings
@@ -55,6 +57,10 @@ def _of_its_kind(spec: Specification, choices: Choices) -> Problem:
     if spec.family is None:
         return conditional_problem(spec, choices)
     family = check_family(spec)
+    if spec.augmented:
+        choices.settle("augment", lambda: True)
+    if isinstance(family, StochasticVolatility) and spec.augmented and spec.lags is None:
+        return volatility_problem(spec, family, choices)
     if isinstance(family, Stationary):
         return window_problem(spec, family, choices)
     if isinstance(family, Law) and not has_regressors(spec):

@@ -16,7 +16,7 @@ from sm_cgmm.moments.simulated import SimulatedMoments
 from sm_cgmm.tuning.defaults import for_simulation
 from sm_cgmm.tuning.nodes import default_measure
 from sm_cgmm.tuning.settings import Choices
-from sm_cgmm.tuning.starts import is_rough
+from sm_cgmm.tuning.starts import is_rough, scattered_starts
 
 
 def family_problem(
@@ -36,9 +36,15 @@ def family_problem(
     return Problem(moments, starts, choices.frozen(), family=family, chart=chart, **jobs)
 
 
-def family_lines(label: str, measure: Measure) -> list[tuple[str, str]]:
-    stated = [("Measure", repr(measure))] * (measure != default_measure(None))
+def family_lines(label: str, measure: Measure | None) -> list[tuple[str, str]]:
+    stated = [("Measure", repr(measure))] * (measure not in (None, default_measure(None)))
     return [("Family", label), *stated]
+
+
+def is_sorted(values: Array) -> bool:
+    """Whether some column only rises or only falls."""
+    rises, falls = (values[1:] > values[:-1]).any(axis=0), (values[1:] < values[:-1]).any(axis=0)
+    return not (rises & falls).all()
 
 
 def finer_choices(choices: Choices) -> Choices:
@@ -66,6 +72,10 @@ def with_simulation(problem: Problem) -> Problem:
         drawn.seed = checks.as_seed(rng)
         return drawn
 
+    if problem.augmented and len(problem.starts) == 1:
+        starts = [*problem.starts, *scattered_starts(moments, problem.starts[0])]
+        settings = replace(problem.settings, starts=np.array(starts))
+        problem = replace(problem, starts=starts, settings=settings)
     count = f"{family._multiple} draws for each observation, rng {family._seed}"
     return replace(
         problem,

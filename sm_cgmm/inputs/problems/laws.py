@@ -1,5 +1,7 @@
 """The problem of independent draws from a distribution."""
 
+from typing import Any
+
 import numpy as np
 
 from sm_cgmm.core.arrays import Array, as_columns, drop_single_column
@@ -9,18 +11,27 @@ from sm_cgmm.diagnostics.levels import level_notes
 from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.families.base import Law
 from sm_cgmm.inputs.problems.family_checks import check_cf, check_support
-from sm_cgmm.inputs.problems.family_parts import family_lines, family_problem, finer_choices
+from sm_cgmm.inputs.problems.family_parts import (
+    family_lines,
+    family_problem,
+    finer_choices,
+    is_sorted,
+)
 from sm_cgmm.inputs.specification import Specification
 from sm_cgmm.moments.base import Moments
 from sm_cgmm.moments.characteristic.unconditional import IndependentMoments
-from sm_cgmm.tuning.defaults import FOR_FAMILIES
+from sm_cgmm.moments.classical.base import continuum_of
+from sm_cgmm.moments.classical.laws import AugmentedDraws, augmented_draws
+from sm_cgmm.tuning.defaults import FOR_AUGMENTED_DRAWS, FOR_FAMILIES
 from sm_cgmm.tuning.nodes import default_measure, frequency_grid, scale_sample
 from sm_cgmm.tuning.settings import Choices
-from sm_cgmm.tuning.starts import family_starts
+from sm_cgmm.tuning.starts import family_starts, rough_log_likelihood
 
 
-def _simulated(like: IndependentMoments, params: Array, rng: np.random.Generator) -> Moments:
-    return like.on_values(as_columns(like.family._draw(params, like.nobs, rng)))
+def _simulated(like: Moments, params: Array, rng: np.random.Generator) -> Moments:
+    continuum = continuum_of(like)
+    drawn = continuum.on_values(as_columns(continuum.family._draw(params, like.nobs, rng)))
+    return drawn if continuum is like else AugmentedDraws(drawn)
 
 
 def _problem(spec: Specification, family: Law, measure: Measure, choices: Choices) -> Problem:
@@ -35,17 +46,23 @@ def _problem(spec: Specification, family: Law, measure: Measure, choices: Choice
     with np.errstate(all="ignore"):
         probe = moments.cf(np.vstack([np.zeros(dimension), grid.nodes.points]), starts[0])
     check_cf(family, probe, starts[0])
+    jobs: dict[str, Any] = {"defaults": FOR_FAMILIES}
+    if spec.augmented and family._has_four_moments:
+        jobs = {"defaults": FOR_AUGMENTED_DRAWS, "augment": augmented_draws}
+        if family._has_atom or len(starts) > 1:
+            jobs["log_likelihood"] = rough_log_likelihood(family, sample[:, 0])
     return family_problem(
         family,
         moments,
         starts,
         drop_single_column(sample),
         choices,
-        defaults=FOR_FAMILIES,
         simulate=_simulated,
         refine=lambda: _problem(spec, family, measure._doubled(dimension), finer_choices(choices)),
         lines=family_lines(family._label, measure),
         notes=level_notes(*endog, "independent draws"),
+        is_sorted=is_sorted(endog.values),
+        **jobs,
     )
 
 

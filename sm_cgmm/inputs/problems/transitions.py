@@ -32,18 +32,21 @@ from sm_cgmm.inputs.problems.family_parts import (
     family_lines,
     family_problem,
     finer_choices,
+    is_sorted,
     prepare_simulation,
     with_simulation,
 )
 from sm_cgmm.inputs.specification import Specification
 from sm_cgmm.moments.base import Moments
+from sm_cgmm.moments.classical.base import continuum_of
+from sm_cgmm.moments.classical.transitions import AugmentedTransitions, augmented_transitions
 from sm_cgmm.moments.prediction import ConditionalMean
 from sm_cgmm.moments.simulated import ConditionalSimulation
 from sm_cgmm.moments.transitions.affine import AffineMoments
 from sm_cgmm.moments.transitions.markov import MarkovMoments
 from sm_cgmm.moments.transitions.scores import ApproximateScores
 from sm_cgmm.tuning import transitions as rules
-from sm_cgmm.tuning.defaults import FOR_FAMILIES
+from sm_cgmm.tuning.defaults import FOR_AUGMENTED_TRANSITIONS, FOR_FAMILIES
 from sm_cgmm.tuning.nodes import default_measure
 from sm_cgmm.tuning.settings import Choices
 from sm_cgmm.tuning.starts import family_starts
@@ -91,10 +94,16 @@ class _Recipe(NamedTuple):
     parameters: tuple[Parameter, ...]
     measure: Measure
     basis: Basis
+    #: Whether the fit adds the first two conditional moments.
+    augmented: bool
+
+    @property
+    def coarse(self) -> bool:
+        return self.augmented and self.family._nearly_normal
 
     @np.errstate(all="ignore")
     def moments(self, data: Transitions, choices: Choices) -> MarkovMoments:
-        family, parameters, measure, basis = self
+        family, parameters, measure, basis, _ = self
         start, by_date = (
             family_starts(family, data, choices)[0],
             rules.scales_by_date(measure, basis),
@@ -105,7 +114,7 @@ class _Recipe(NamedTuple):
         scores = rules.state_scores(data.state)
         instruments = rules.state_instruments(basis, measure, data.state, scores, spread, choices)
         coordinates = np.column_stack([scores, np.log(spread), np.log(data.dt)])
-        cells = rules.state_cells(coordinates, scores.shape[1], by_date, choices)
+        cells = rules.state_cells(coordinates, scores.shape[1], by_date, self.coarse, choices)
         kind = AffineMoments if isinstance(family, AffineProcess) else MarkovMoments
         if isinstance(family, ConditionalSimulator):
             kind = ConditionalSimulation
@@ -129,13 +138,19 @@ class _Recipe(NamedTuple):
         moments.finite = measure._finite and instruments.finite
         if not moments.finite:
             middle = rules.representative(coordinates, np.arange(len(spread))) if by_date else None
-            moments.truncate(*rules.leading_products(moments, start, middle, measure, choices))
+            moments.truncate(
+                *rules.leading_products(moments, start, middle, measure, self.coarse, choices)
+            )
         checks.check_features(moments.size, "Use fewer nodes or instruments.")
         return moments
 
-    def simulated(self, like: MarkovMoments, params: Array, rng: np.random.Generator) -> Moments:
+    def simulated(self, like: Moments, params: Array, rng: np.random.Generator) -> Moments:
         """A new path has states of its own, so its nodes and instruments are chosen afresh."""
-        return self.moments(self.family._resample(params, like.data, rng), Choices())
+        data = self.family._resample(params, continuum_of(like).data, rng)
+        drawn = self.moments(data, Choices())
+        if isinstance(like, AugmentedTransitions):
+            return augmented_transitions(drawn, like.space, like.space.point(params))
+        return drawn
 
     def problem(self, data: Transitions, positions: Array, choices: Choices) -> Problem:
         family, moments = self.family, self.moments(data, choices)
@@ -151,15 +166,17 @@ class _Recipe(NamedTuple):
             family_starts(family, data, choices),
             data.state,
             choices,
-            defaults=FOR_FAMILIES,
+            defaults=FOR_AUGMENTED_TRANSITIONS if self.augmented else FOR_FAMILIES,
+            augment=augmented_transitions if self.augmented else None,
             predictor=ConditionalMean(family, data),
             simulate=self.simulated,
             refine=refine,
             lines=[
-                *family_lines(_label(family, data.dt), self.measure),
+                *family_lines(_label(family, data.dt), None if self.augmented else self.measure),
                 ("Basis", self.basis._name),
             ],
             time_series=not isinstance(family, Regression),
+            is_sorted=isinstance(family, Regression) and is_sorted(data.outcome),
         )
         return with_simulation(problem)
 
@@ -174,9 +191,12 @@ def transition_problem(spec: Specification, choices: Choices) -> Problem:
     basis = spec.basis or (
         bases.Linear() if isinstance(family, Regression) else bases.Exponential()
     )
+    parameters, measure = narrowed(family._parameters, spec.bounds), default_measure(spec.measure)
     recipe = _Recipe(
-        family, narrowed(family._parameters, spec.bounds), default_measure(spec.measure), basis
+        family, parameters, measure, basis, spec.augmented and family._has_four_moments
     )
+    if recipe.coarse:
+        recipe = recipe._replace(measure=rules.coarse_measure(data.outcome.shape[1]))
     return replace(recipe.problem(data, positions, choices), notes=notes)
 
 

@@ -1,6 +1,7 @@
 """The problem of a stationary series, seen through windows of consecutive dates."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -23,22 +24,36 @@ from sm_cgmm.inputs.problems.family_parts import (
 from sm_cgmm.inputs.specification import Specification
 from sm_cgmm.moments.base import Moments
 from sm_cgmm.moments.characteristic.joint import JointMoments, windows
+from sm_cgmm.moments.classical.base import continuum_of
+from sm_cgmm.moments.classical.windows import AugmentedWindows, augmented_windows
 from sm_cgmm.moments.simulated import PathSimulation
-from sm_cgmm.tuning.defaults import for_windows
-from sm_cgmm.tuning.lags import window_lags
-from sm_cgmm.tuning.nodes import default_measure, frequency_grid, scale_sample, window_layout
+from sm_cgmm.tuning.defaults import for_augmented_windows, for_windows
+from sm_cgmm.tuning.lags import gaussian_lags, window_lags
+from sm_cgmm.tuning.nodes import (
+    augmented_layout,
+    default_measure,
+    frequency_grid,
+    scale_sample,
+    window_layout,
+)
 from sm_cgmm.tuning.settings import Choices
 from sm_cgmm.tuning.starts import family_starts
 
 _MOST_LAGS = 200
 
 
-def _simulated(like: JointMoments, params: Array, rng: np.random.Generator) -> Moments:
-    family, lags = like.family, like.overlap
+def _simulated(like: Moments, params: Array, rng: np.random.Generator) -> Moments:
+    continuum = continuum_of(like)
+    family, lags = continuum.family, continuum.overlap
     path = as_columns(family._draw(params, like.nobs + lags + 1, rng))
-    result = like.on_values(windows(family._transform(path)[1:], lags))
+    result = continuum.on_values(windows(family._transform(path)[1:], lags))
     result.positions = None
-    return result
+    return result if continuum is like else AugmentedWindows(result)
+
+
+def _keeps_moments(spec: Specification, family: Stationary) -> bool:
+    """A sample cannot weigh undamped moments of a series well, so the model must."""
+    return spec.augmented and family._has_four_moments and family._has_operator
 
 
 def _problem(
@@ -50,6 +65,10 @@ def _problem(
     complete = ~np.isnan(rows).any(axis=1)
     rows, columns = rows[complete], values.shape[1]
     layout = window_layout(family, spec.measure, lags, columns)
+    jobs: dict[str, Any] = {"defaults": for_windows(family, layout)}
+    if _keeps_moments(spec, family):
+        layout = augmented_layout(layout)
+        jobs = {"defaults": for_augmented_windows(family), "augment": augmented_windows}
     grid = frequency_grid(scale_sample(rows), measure, choices, layout)
     kind = PathSimulation if isinstance(family, PathSimulator) else JointMoments
     moments = kind(family, narrowed(family._parameters, spec.bounds), rows, grid, lags)
@@ -61,9 +80,8 @@ def _problem(
         prepare_simulation(moments, columns, choices)
         moments.inflation = 1 + 1 / multiple
     present = values[~np.isnan(values).any(axis=1)]
-    joint = (
-        f"{lags + 1} dates{' in pairs' * (layout == 'pairs')}, on {len(grid.nodes.weights)} nodes"
-    )
+    pairs = " in pairs" * layout.endswith("pairs")
+    joint = f"{lags + 1} dates{pairs}, on {len(grid.nodes.weights)} nodes"
 
     def refine() -> Problem:
         return _problem(spec, family, lags, measure._doubled(rows.shape[1]), finer_choices(choices))
@@ -74,11 +92,11 @@ def _problem(
         family_starts(family, present, choices),
         present,
         choices,
-        defaults=for_windows(family, layout),
         simulate=_simulated,
         refine=refine,
         lines=[*family_lines(family._label, measure), ("Joint law of", joint)],
         time_series=True,
+        **jobs,
     )
     return with_simulation(problem)
 
@@ -86,8 +104,9 @@ def _problem(
 def window_problem(spec: Specification, family: Stationary, choices: Choices) -> Problem:
     spec.refuse("the joint characteristic function, which uses no instruments", "basis")
     sample, given = spec.data, spec.lags
+    rule = gaussian_lags if family._gaussian and _keeps_moments(spec, family) else window_lags
     lags = choices.settle(
-        "lags", lambda: window_lags(family, len(sample.kept)) if given is None else given
+        "lags", lambda: rule(family, len(sample.kept)) if given is None else given
     )
     if lags < family._least_lags:
         raise ValueError(

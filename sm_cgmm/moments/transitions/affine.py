@@ -17,24 +17,28 @@ class AffineMoments(MarkovMoments):
 
     family: AffineProcess
     _latest: tuple[bytes, tuple[Array, Rows, Array]] | None = None
+    _at_points: tuple[tuple[bytes, bytes], Array] | None = None
     _shared: tuple[tuple[bytes, bytes, float], tuple[Array, Array]] | None = None
 
     @cached_property
     def _origin(self) -> Array:
         return self.data.state.mean(axis=0)
 
+    @cached_property
+    def _state(self) -> Array:
+        return self.data.state - self._origin
+
     @property
     def _rows(self) -> Rows:
-        state = self.data.state - self._origin
-        return Rows(state, self.frequencies.group, self._centre_phase, self.instruments)
+        return Rows(self._state, self.frequencies.group, self._centre_phase, self.instruments)
 
     @cached_property
     def _interpolation(self) -> Interpolation | None:
         return None if self.single_index else Interpolation.of(self._rows, self.frequencies)
 
-    def _exponents(self, params: Array) -> Array:
+    def _exponents(self, params: Array, points: Array | None = None) -> Array:
         """A at the average state, then B: shape (1 + p, groups, k)."""
-        tau = self.frequencies.by_group(self.nodes.points)
+        tau = self.frequencies.by_group(self.nodes.points if points is None else points)
         constant, slope = self.family._exponent(tau, params, self.frequencies.group_dt[:, None])
         return np.concatenate([[constant + slope @ self._origin], np.moveaxis(slope, -1, 0)])
 
@@ -46,6 +50,14 @@ class AffineMoments(MarkovMoments):
             phase = source.affine(imaginary, rows) - source.phase[rows]
             parts[rows] = fourier.polar(np.exp(source.affine(real, rows)), phase)
         return self.turned(parts)
+
+    def conditional_cf(self, params: Array, points: Array, rows: slice = slice(None)) -> Array:
+        key, latest = (params.tobytes(), points.tobytes()), self._at_points
+        if latest is None or latest[0] != key:
+            self._at_points = latest = key, self._exponents(params, points)
+        logarithm = self._rows.affine(latest[1], rows)
+        logarithm.imag -= self.frequencies.phases(self.frequencies.centre, points, rows)
+        return np.exp(logarithm, out=logarithm)
 
     def conditional_mean(self, params: Array) -> Array:
         return self._parts(self._exponents(params), self._rows)

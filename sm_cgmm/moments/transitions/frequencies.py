@@ -25,6 +25,6 @@ class Frequencies:
         """The frequencies of each group, shape (groups, k, d)."""
         return points / self.group_spread[:, None, None]
 
-    def phases(self, values: Array, points: Array) -> Array:
+    def phases(self, values: Array, points: Array, rows: slice = slice(None)) -> Array:
         """Each row's frequencies times its row of `values`, shape (n, k)."""
-        return (values / self.group_spread[self.group, None]) @ points.T
+        return (values[rows] / self.group_spread[self.group[rows], None]) @ points.T

@@ -1,6 +1,6 @@
 """Double-index moments: instruments times exp(iτ'x′) less its conditional mean."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any
 
@@ -81,19 +81,19 @@ class MarkovMoments(Moments, Indexed):
         """The waves less their conditional means, shape (n, 2k)."""
         return self._waves - self.conditional_mean(params)
 
-    def _conditional_cf(self, params: Array, points: Array) -> Array:
-        """E[exp(iτ'(x′ − centre) / spread) | state], shape (n, k)."""
-        frequencies = self.frequencies
-        values = np.empty((self.nobs, len(points)), dtype=complex)
-        for group, tau in enumerate(frequencies.by_group(points)):
-            rows = frequencies.group == group
-            dt = frequencies.group_dt[group]
-            values[rows] = self.family._cf(tau, params, self.data.state[rows], dt)
-        return values * np.exp(-1j * frequencies.phases(frequencies.centre, points))
+    def conditional_cf(self, params: Array, points: Array, rows: slice = slice(None)) -> Array:
+        """E[exp(iτ'(x′ − centre) / spread) | state], shape (rows, k)."""
+        frequencies, state = self.frequencies, self.data.state[rows]
+        groups, tau = frequencies.group[rows], frequencies.by_group(points)
+        values = np.empty((len(state), len(points)), dtype=complex)
+        for group in np.unique(groups):
+            members, dt = groups == group, float(frequencies.group_dt[group])
+            values[members] = self.family._cf(tau[group], params, state[members], dt)
+        return values * np.exp(-1j * frequencies.phases(frequencies.centre, points, rows))
 
     def conditional_mean(self, params: Array) -> Array:
         """The conditional mean of the waves, shape (n, 2k)."""
-        values = self._conditional_cf(params, self.nodes.points)
+        values = self.conditional_cf(params, self.nodes.points)
         return self.turned(np.hstack([values.real, values.imag]))
 
     def residuals(self, params: Array) -> Array:
@@ -128,28 +128,32 @@ class MarkovMoments(Moments, Indexed):
         latest = self.data.state[:, : len(centre)]
         return centre - latest[row] + np.median(latest, axis=0)
 
+    def scaled_cf(self, params: Array, rows: list[int], points: Array) -> Array:
+        """The function of each row's innovation over its exact scale, shape (rows, k)."""
+        values = []
+        for row in rows:
+            tau = points / self.frequencies.exact_spread[row]
+            values.append(
+                self.row_cf(params, tau, row) * np.exp(-1j * (tau @ self.row_centre(row)))
+            )
+        return np.array(values)
+
     def covariances(self, params: Array, rows: list[int]) -> Iterator[Array]:
         """The conditional covariance of the unweighted waves of each of these rows."""
         unweighted = self.nodes._replace(weights=np.ones(len(self.nodes.weights)))
-
-        def cf(points: Array, row: int) -> Array:
-            tau = points / self.frequencies.exact_spread[row]
-            return self.row_cf(params, tau, row) * np.exp(-1j * (tau @ self.row_centre(row)))
-
-        def stacked(batch: list[int], points: Array) -> Array:
-            return np.array([cf(points, row) for row in batch])
-
         size = max(_BATCH_ENTRIES // len(unweighted.weights) ** 2, 1)
         for start in range(0, len(rows), size):
             yield from fourier.wave_covariance(
-                partial(stacked, rows[start : start + size]), unweighted
+                partial(self.scaled_cf, params, rows[start : start + size]), unweighted
             )
 
     def model_operator(self, params: Array) -> Array:
+        return self.averaged_operator(partial(self.covariances, params))
+
+    def averaged_operator(self, covariances: Callable[[list[int]], Iterator[Array]]) -> Array:
+        """The operator of residuals that have these conditional covariances in given rows."""
         rows, moments = self._cells
-        rotated = np.array(
-            [self.projection.T @ c @ self.projection for c in self.covariances(params, rows)]
-        )
+        rotated = np.array([self.projection.T @ c @ self.projection for c in covariances(rows)])
         count = moments.shape[1]
         depths = getattr(self.products, "depths", np.full(count, self.products.width))
         edges = np.r_[0, np.cumsum(depths)]
@@ -169,7 +173,7 @@ class MarkovMoments(Moments, Indexed):
         split = self._conditioning.dimension
         points, innovations = tau[:, split:], self.data.outcome - self.frequencies.centre
         waves = np.exp(1j * self.frequencies.phases(innovations, points))
-        values = waves - self._conditional_cf(params, points)
+        values = waves - self.conditional_cf(params, points)
         if self.single_index:
             return values * self._single_instrument(points)
         return values * self._conditioning.at(tau[:, :split]) if split else values

@@ -1,0 +1,1 @@
+"""The first two moments of a family, undamped, beside its continuum."""

@@ -1,0 +1,201 @@
+"""The conditional mean and variance of a process, beside its double-index moments."""
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import linalg
+
+from sm_cgmm.core.arrays import Array, row_blocks
+from sm_cgmm.core.search.space import Space
+from sm_cgmm.core.transforms.cumulants import NoCumulants
+from sm_cgmm.moments.base import Moments
+from sm_cgmm.moments.classical import polynomials
+from sm_cgmm.moments.classical.base import WithClassical, continuum_of
+from sm_cgmm.moments.transitions.markov import MarkovMoments
+
+# A combination of the scores with less than this share of the largest variance repeats others.
+_REDUNDANT = 1e-9
+_STEP = 1e-6
+
+
+class AugmentedTransitions(WithClassical):
+    """The best instruments for the first two conditional moments, and what the waves add.
+
+    With r_t the powers u and uu' less their conditional means, V_t their covariance and D_t
+    the derivative of those means, the block is D_t'V_t⁻¹r_t. Each date's waves lose their
+    regression on r_t, so no instrument of the continuum reweighs the first two moments.
+    D_t, V_t and that regression are the model's at `point`, a preliminary estimate.
+    """
+
+    continuum: MarkovMoments
+    _slopes: tuple[Space, Array, Array] | None = None
+    _latest: tuple[bytes, tuple[Array, Array, Array]] | None = None
+
+    def __init__(
+        self, continuum: MarkovMoments, space: Space, point: Array, normal: bool = False
+    ) -> None:
+        """With `normal`, V_t in the block is a normal distribution's, as in Gaussian quasi-ML."""
+        self.continuum, self.space, self.point = continuum, space, point
+        params, data, frequencies = space.params(point), continuum.data, continuum.frequencies
+        spread = frequencies.group_spread[frequencies.group, None]
+        tensors = continuum.family._cumulants(params, data, 4)
+        self._unit = np.median(np.sqrt(np.einsum("tii->ti", tensors[1])) / spread, axis=0)
+        self._scale = spread * self._unit
+        self._powers = polynomials.powers((data.outcome - frequencies.centre) / self._scale)
+        tensors = polynomials.standardized(tensors, frequencies.centre, self._scale)
+        means, self._covariance = polynomials.expected(tensors), polynomials.covariance(tensors)
+        precision = _inverses(self._covariance)
+        slopes = space.derivative(self._expected, point, _STEP, self._expected(params))
+        weights = precision
+        if normal:
+            weights = _inverses(
+                polynomials.covariance([*tensors[:2], *(0 * t for t in tensors[2:])])
+            )
+        self._instruments = _orthonormal(weights @ slopes, slopes)
+        #: For each row, the regression of the rotated waves on r_t: (n, width, powers).
+        self._regression = np.empty((len(means), continuum.products.width, means.shape[1]))
+        for rows in row_blocks(len(means), 2 * means.shape[1] * len(continuum.projection)):
+            across = polynomials.wave_covariance(
+                partial(continuum.conditional_cf, params, rows=rows),
+                continuum.nodes.points,
+                self._unit,
+                means[rows],
+            )
+            self._regression[rows] = self._rotated(across) @ precision[rows]
+        super().__init__(continuum, self._instruments.shape[2])
+
+    def _rotated(self, across: Array) -> Array:
+        return np.tensordot(across, self.continuum.projection, (1, 0)).swapaxes(1, 2)
+
+    def _cumulants(self, params: Array, order: int) -> list[Array]:
+        continuum = self.continuum
+        tensors = continuum.family._cumulants(params, continuum.data, order)
+        return polynomials.standardized(tensors, continuum.frequencies.centre, self._scale)
+
+    def _expected(self, params: Array) -> Array:
+        try:
+            return polynomials.expected(self._cumulants(params, 2))
+        except NoCumulants:
+            return np.full(self._powers.shape, np.nan)
+
+    def _parts(self, errors: Array) -> Array:
+        """What the errors r_t of the powers contribute to the residuals."""
+        block = np.einsum("tqk,tq->tk", self._instruments, errors)
+        return np.hstack([block, -np.einsum("twq,tq->tw", self._regression, errors)])
+
+    def residuals(self, params: Array) -> Array:
+        result = self._parts(self._powers - self._expected(params))
+        result[:, self.width :] += self.continuum.residuals(params)
+        return result
+
+    def _evaluated(self, params: Array) -> tuple[Array, Array, Array]:
+        """The means of the powers, of the continuum and of the features, kept for one point."""
+        key, latest = params.tobytes(), self._latest
+        if latest is None or latest[0] != key:
+            expected, own = self._expected(params), self.continuum.mean(params)
+            mean = self.products.average(self._parts(self._powers - expected))
+            mean[self.width :] += own
+            self._latest = latest = key, (expected, own, mean)
+        return latest[1]
+
+    def mean(self, params: Array) -> Array:
+        return self._evaluated(params)[2].copy()
+
+    def jacobian(self, space: Space, point: Array, mean: Array | None = None) -> Array:
+        """By forward differences, whose six digits suffice for standard errors too."""
+        here = self._evaluated(space.params(point))[0]
+        slopes = np.moveaxis(space.derivative(self._expected, point, _STEP, here), -1, 0)
+        result = -np.column_stack([self.products.average(self._parts(s)) for s in slopes])
+        result[self.width :] += self.continuum_jacobian(space, point)
+        return result
+
+    def continuum_jacobian(self, space: Space, point: Array) -> Array:
+        """That of the continuum before it lost its regression on r_t, kept for one point."""
+        latest = self._slopes
+        if latest is None or latest[0] is not space or latest[1] is not point:
+            own = self._evaluated(space.params(point))[1]
+            self._slopes = latest = space, point, self.continuum.jacobian(space, point, own)
+        return latest[2]
+
+    def continuum_covariance(self, pull: Array) -> Array:
+        """The model's covariance of that whole continuum less `pull` times the features."""
+        products, (of_block, of_rest) = self.continuum.products, np.hsplit(pull, [self.width])
+        kept = np.eye(products.size) - of_rest
+        # The whole continuum is the rest, plus a part in r_t that is uncorrelated with it.
+        values, axes = np.linalg.eigh(self._covariance)
+        roots = axes * np.sqrt(values.clip(0))[:, None]
+        total = np.zeros_like(kept)
+        for errors in np.moveaxis(roots, 2, 0):
+            block, explained = np.hsplit(self._parts(errors), [self.width])
+            for rows in row_blocks(self.nobs, products.size):
+                part = products.expand(explained, rows) + block[rows] @ of_block.T
+                total += part.T @ part
+        return total / self.nobs + kept @ self._operator[self.width :, self.width :] @ kept.T
+
+    def _unexplained(self, params: Array, rows: list[int]) -> Iterator[Array]:
+        """The covariance of the waves of these rows, less the part that r_t explains."""
+        continuum = self.continuum
+        scale = continuum.frequencies.exact_spread[rows, None] * self._unit
+        tensors = polynomials.standardized(
+            [tensor[rows] for tensor in continuum.family._cumulants(params, continuum.data, 4)],
+            continuum.frequencies.centre[rows],
+            scale,
+        )
+        across = polynomials.wave_covariance(
+            partial(continuum.scaled_cf, params, rows),
+            continuum.nodes.points,
+            self._unit,
+            polynomials.expected(tensors),
+        )
+        weighed = across @ _inverses(polynomials.covariance(tensors))
+        for whole, left, right in zip(continuum.covariances(params, rows), weighed, across):
+            yield whole - left @ right.T
+
+    @cached_property
+    def _operator(self) -> Array:
+        return self._operator_at(self.space.params(self.point), self._covariance)
+
+    def model_operator(self, params: Array) -> Array:
+        if np.array_equal(params, self.space.params(self.point)):
+            return self._operator
+        return self._operator_at(params, polynomials.covariance(self._cumulants(params, 4)))
+
+    def _operator_at(self, params: Array, covariance: Array) -> Array:
+        """The block and the continuum are uncorrelated at `point`, and nearly so beside it."""
+        block = np.tensordot(self._instruments, covariance @ self._instruments, ((0, 1), (0, 1)))
+        rest = self.continuum.averaged_operator(partial(self._unexplained, params))
+        return linalg.block_diag(block / self.nobs, rest)
+
+
+def _inverses(matrices: Array) -> Array:
+    """Of covariances that a state on a boundary may make singular."""
+    scales = np.sqrt(np.einsum("tii->ti", matrices)) + 1e-150
+    units = scales[:, :, None] * scales[:, None]
+    return np.linalg.inv(matrices / units + 1e-10 * np.eye(matrices.shape[1])) / units
+
+
+def _orthonormal(instruments: Array, slopes: Array) -> Array:
+    """Combinations of the scores that are uncorrelated with unit variances."""
+    information = np.tensordot(instruments, slopes, ((0, 1), (0, 1))) / len(slopes)
+    if not np.isfinite(information).all():
+        raise NoCumulants("The conditional moments are not finite.")
+    sizes = np.sqrt(np.diag(information).clip(1e-300))
+    values, axes = np.linalg.eigh(information / np.outer(sizes, sizes))
+    kept = values > _REDUNDANT * values[-1]
+    return instruments @ (axes[:, kept] / np.sqrt(values[kept]) / sizes[:, None])
+
+
+def augmented_transitions(
+    moments: Moments, space: Space, point: Array, normal: bool = False
+) -> Moments:
+    """The moments with the block that is best at `point`, if four moments exist there."""
+    continuum = continuum_of(moments)
+    if not isinstance(continuum, MarkovMoments):
+        return moments
+    if isinstance(moments, AugmentedTransitions) and moments.point is point and not normal:
+        return moments
+    try:
+        return AugmentedTransitions(continuum, space, point, normal)
+    except NoCumulants:
+        return moments

@@ -1,0 +1,1 @@
+"""Moments of a series whose hidden state has a long memory."""
