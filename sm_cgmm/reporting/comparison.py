@@ -1,90 +1,200 @@
 """Several fits side by side."""
 
+import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from numbers import Integral, Real
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from sm_cgmm.core import checks
-from sm_cgmm.reporting.escaping import number
+from sm_cgmm.reporting.columns import Column, read_column
+from sm_cgmm.reporting.escaping import for_latex, number
 from sm_cgmm.reporting.tables import Report, Table
+from sm_cgmm.tuning.alpha import NO_CONTINUUM
 
 _STAR_LEVELS = (0.10, 0.05, 0.01)
-_FORMATS = {
-    "Observations": "{:.0f}",
-    "Regularisation alpha": "{:.3g}",
-    "Effective moments": "{:.2f}",
-    "Overidentification J": "{:.3f}",
-    "J degrees of freedom": "{:.2f}",
-    "J p-value": "{:.3f}",
+_KINDS = ("coef", "std err", "p-value")
+_STATISTICS = {
+    "nobs": ("Observations", ".0f"),
+    "first_stage_f": ("First-stage F", ".2f"),
+    "alpha": ("Regularisation alpha", ".3g"),
+    "effective_moments": ("Effective moments", ".2f"),
+    "j": ("Overidentification J", ".3f"),
+    "j_df": ("J degrees of freedom", ".2f"),
+    "j_pvalue": ("J p-value", ".3f"),
+    "rsquared": ("R-squared", ".3f"),
+    "rsquared_adj": ("Adjusted R-squared", ".3f"),
+    "rsquared_within": ("Within R-squared", ".3f"),
+    "log_likelihood": ("Log-likelihood", ".2f"),
+    "aic": ("AIC", ".2f"),
+    "bic": ("BIC", ".2f"),
 }
+_DEFAULT_STATISTICS = tuple(_STATISTICS)[:7]
+
+Names = str | Sequence[str] | None
 
 
-def _estimates(label: str, results: Any, rename: Mapping[str, str]) -> pd.DataFrame:
-    errors = getattr(results, "bse", getattr(results, "std_errors", None))
-    if errors is None or not hasattr(results, "pvalues") or np.ndim(results.params) != 1:
-        raise TypeError(
-            f"{label!r} must be fitted results with one vector of params, such as model.fit() "
-            f"returns; got {type(results).__name__}."
-        )
-    names = getattr(results.params, "index", None)
-    if names is None:
-        names = getattr(getattr(results.model, "data", None), "param_names", None)
-    if names is None or len(names) != len(results.params):
-        names = [f"x{place + 1}" for place in range(len(results.params))]
-    index = pd.Index([rename.get(str(name), str(name)) for name in names])
-    if index.has_duplicates:
-        raise ValueError(
-            f"{label!r} has two parameters named {index[index.duplicated()][0]!r}. Rename one."
-        )
-    values = np.column_stack([results.params, errors, results.pvalues])
-    return pd.DataFrame(values, index, ["coef", "std err", "p-value"])
+class _Row(NamedTuple):
+    """A row under the coefficients. One of text has no `numbers`."""
 
-
-def _statistics(results: Any) -> list[float]:
-    record = getattr(results, "_record", None)
-    nobs = getattr(results, "nobs", np.nan)
-    weighting = (
-        [None, None] if record is None else [record.settings.alpha, record.effective_moments]
-    )
-    statistic = pvalue = df = np.nan
-    if hasattr(results, "jtest"):
-        statistic, pvalue, df = results.jtest()
-    elif hasattr(results, "j_stat"):
-        statistic, pvalue, df = results.j_stat.stat, results.j_stat.pval, results.j_stat.df
-    test = [statistic, df, pvalue] if df and np.isfinite(pvalue) else [np.nan] * 3
-    return [np.nan if value is None else float(value) for value in [nobs, *weighting, *test]]
+    label: str
+    cells: list[str]
+    numbers: list[float] | None = None
 
 
 class Comparison(Report):
     """The table that `compare` makes: `as_text`, `as_latex`, `as_html`, `as_csv`, `as_frame`."""
+
+    _text_rows: Sequence[_Row] = ()
+    _caption: str | None = None
+    _label: str | None = None
 
     def __init__(self, frame: pd.DataFrame, table: Table, title: str, notes: Sequence[str]) -> None:
         super().__init__(title, [table], notes)
         self._frame = frame
 
     def as_frame(self) -> pd.DataFrame:
-        """The numbers, unrounded: a column for each fit, and three rows for each parameter."""
+        """The numbers, unrounded: a column for each fit, and three rows for each parameter.
+
+        A fixed effect is 1 where the fit has it. Rows of text are left out.
+        """
         return self._frame.copy()
 
     def as_csv(self) -> str:
-        """The numbers of `as_frame`. A spreadsheet would read parentheses as a minus."""
+        """`as_frame`, then the rows of text. A spreadsheet would read parentheses as a minus."""
         rows = [["", "", *self._frame.columns]]
         for labels, *values in self._frame.itertuples(name=None):
             rows.append([*labels, *("" if np.isnan(v) else f"{v:.10g}" for v in values)])
+        rows += [[row.label, "", *row.cells] for row in self._text_rows]
         return Table(rows, "ll" + "r" * self._frame.shape[1]).as_csv()
 
+    def as_latex(self) -> str:
+        """The table as LaTeX, a float if it has a caption or a label. It needs booktabs."""
+        table = self.tables[0]
+        centred = Table(table.cells, table.align.replace("r", "c"), table.rules)
+        if self._caption is None and self._label is None:
+            return Report(self.title, [centred], self.notes).as_latex()
+        lines = [r"\begin{table}[htbp]", r"\centering", f"\\caption{{{for_latex(self.title)}}}"]
+        lines += [f"\\label{{{self._label}}}"] * (self._label is not None)
+        lines += [r"\smallskip", centred.as_latex_tabular(), r"\par\smallskip"]
+        lines += [f"{{\\footnotesize {for_latex(note)}\\par}}" for note in self.notes]
+        return "\n".join([*lines, r"\end{table}", ""])
 
-def _cells(
-    estimates: pd.DataFrame, name: str, fixed: bool, stars: bool, digits: int
-) -> tuple[str, str]:
+
+def _estimates(heading: str, column: Column, rename: Mapping[str, str]) -> pd.DataFrame:
+    index = pd.Index([str(rename.get(name, name)) for name in column.names])
+    if index.has_duplicates:
+        raise ValueError(
+            f"{heading!r} has two parameters named {index[index.duplicated()][0]!r}. Rename one."
+        )
+    frame = pd.DataFrame(column.values, index, list(_KINDS))
+    return frame.assign(fixed=[name in column.held for name in column.names])
+
+
+def _cells(estimates: pd.DataFrame, name: str, stars: bool, digits: int) -> tuple[str, str]:
     if name not in estimates.index:
         return "", ""
-    coef, error, pvalue = estimates.loc[name]
+    coef, error, pvalue, fixed = estimates.loc[name]
     marks = "*" * sum(pvalue < level for level in _STAR_LEVELS) * stars
     below = "fixed" if fixed else number(error, digits) if np.isfinite(error) else "n/a"
     return number(coef, digits) + marks, f"({below})"
+
+
+def _listed(argument: str, given: Names) -> list[str]:
+    if given is not None and not np.iterable(given):
+        raise TypeError(f"{argument} must be a name or a list of names; got {given!r}.")
+    return [] if given is None else [given] if isinstance(given, str) else list(given)
+
+
+def _shown(labels: Mapping[str, str], keep: Names, drop: Names, order: Names) -> list[str]:
+    """The labels of the coefficients' rows. `labels` has that of each parameter."""
+    meanings: dict[str, list[str]] = {}
+    for name, label in labels.items():
+        meanings.setdefault(re.sub(r"\[[^]]*\]", "", name), []).append(label)
+    # A label, and above all a parameter's own name, goes before a term of that name.
+    meanings |= {label: [label] for label in labels.values()}
+    meanings |= {name: [label] for name, label in labels.items()}
+
+    def meant(argument: str, given: Names) -> list[str]:
+        names = _listed(argument, given)
+        checks.check_names(argument, names, meanings)
+        return [label for name in names for label in meanings[name]]
+
+    dropped = meant("drop", drop)
+    kept = labels.values() if keep is None else meant("keep", keep)
+    shown = [label for label in kept if label not in dropped]
+    first = [label for label in meant("order", order) if label in shown]
+    return list(dict.fromkeys(first + shown))
+
+
+def _numeric_rows(label: str, values: list[float], form: str) -> list[_Row]:
+    cells = ["" if np.isnan(value) else format(value, form) for value in values]
+    return [_Row(label, cells, values)] if any(cells) else []
+
+
+def _design_rows(columns: Sequence[Column], rename: Mapping[str, str]) -> list[_Row]:
+    """Those of the fixed effects and the clusters."""
+    rows = []
+    for name in dict.fromkeys(name for column in columns for name in column.effects()):
+        flags = [column.has_effect(name) for column in columns]
+        cells = ["Yes" if flag else "No" for flag in flags]
+        rows.append(_Row(f"{rename.get(name, name)} fixed effects", cells, list(map(float, flags))))
+    clusters = [column.clusters() for column in columns]
+    if any(clusters):
+        ways = ["No" if found is None else found[0] or "Yes" for found in clusters]
+        cells = [" and ".join(str(rename.get(n, n)) for n in way.split(" and ")) for way in ways]
+        rows.append(_Row("Clustered errors", cells))
+    counts = [np.nan if found is None else float(found[1]) for found in clusters]
+    return rows + _numeric_rows("Clusters", counts, ".0f")
+
+
+def _statistic_rows(columns: Sequence[Column], key: str, rename: Mapping[str, str]) -> list[_Row]:
+    label, form = _STATISTICS[key]
+    if key != "first_stage_f":
+        values = [column.statistic(key) for column in columns]
+        rows = _numeric_rows(label, values, form)
+        if key == "alpha" and rows:
+            rows[0].cells[:] = [
+                "inf" if value == NO_CONTINUUM else cell
+                for value, cell in zip(values, rows[0].cells)
+            ]
+        return rows
+    stages = [{rename.get(k, k): f for k, f in column.first_stage().items()} for column in columns]
+    if max(map(len, stages)) == 1:
+        return _numeric_rows(label, [next(iter(s.values()), np.nan) for s in stages], form)
+    return [
+        row
+        for name in dict.fromkeys(name for stage in stages for name in stage)
+        for row in _numeric_rows(f"{label}: {name}", [s.get(name, np.nan) for s in stages], form)
+    ]
+
+
+def _own_row(label: str, given: Any, headings: list[str], digits: int) -> _Row:
+    if hasattr(given, "keys") and not isinstance(given, pd.Series):
+        by_heading = {str(heading): value for heading, value in given.items()}
+        checks.check_names(f"rows[{label!r}]", by_heading, headings)
+        given = [by_heading.get(heading) for heading in headings]
+    elif isinstance(given, pd.Series) and set(given.index) <= set(headings):
+        given = given.reindex(headings)
+    if isinstance(given, str) or not np.iterable(given) or len(given := [*given]) != len(headings):
+        raise ValueError(
+            f"rows[{label!r}] must have an entry for each of the {len(headings)} fits; got "
+            f"{given!r}. Use '' for an empty cell, or a dict by heading."
+        )
+
+    def text(value: Any) -> str:
+        if isinstance(value, bool | np.bool_):
+            return "Yes" if value else "No"
+        if isinstance(value, Real) and not isinstance(value, Integral):
+            return "" if np.isnan(float(value)) else number(float(value), digits)
+        return "" if value is None else " ".join(str(value).splitlines())
+
+    cells = [text(value) for value in given]
+    if all(isinstance(value, Real) or not cell for value, cell in zip(given, cells)):
+        return _Row(label, cells, [float(v) if cell else np.nan for v, cell in zip(given, cells)])
+    return _Row(label, cells)
 
 
 def compare(
@@ -94,74 +204,128 @@ def compare(
     stars: bool = True,
     digits: int = 4,
     title: str = "",
+    keep: Names = None,
+    drop: Names = None,
+    order: Names = None,
+    stats: Names = None,
+    rows: Mapping[str, Any] | None = None,
+    caption: str | None = None,
+    label: str | None = None,
 ) -> Comparison:
     """Put several fits side by side, in one table for a paper.
+
+    Fixed effects and clusters get rows of their own. All text is escaped for each format.
 
     Parameters
     ----------
     results : dict or list
-        ``{heading: results}``, ours or those of statsmodels or linearmodels. The members of
-        a list are numbered.
+        ``{heading: results}``, ours or those of statsmodels, linearmodels, pyfixest or arch.
+        The members of a list are numbered.
     rename : dict, optional
-        ``{name: label}`` for parameters. Those with the same label share a row, so
-        ``{"const": "Intercept"}`` joins a fit from arrays to one from a formula.
+        ``{name: label}`` for parameters, fixed effects and clusters. Those with the same label
+        share a row, so ``{"const": "Intercept"}`` joins a fit from arrays to one from a formula.
     stars : bool, default True
         Whether to mark significance at 10%, 5% and 1%.
     digits : int, default 4
         Decimals. Small numbers get more, so that they keep their significant digits.
     title : str, optional
         A title.
+    keep, drop, order : str or list of str, optional
+        The coefficients to show (in that order), to leave out, and to put first. Give names,
+        labels of `rename`, or terms such as ``"C(year)"`` for all their dummies.
+    stats : str or list of str, optional
+        The statistics, in order. The default is "nobs", "first_stage_f", "alpha",
+        "effective_moments", "j", "j_df" and "j_pvalue". The others are "rsquared",
+        "rsquared_adj", "rsquared_within", "log_likelihood", "aic" and "bic". One that no fit
+        has is left out.
+    rows : dict, optional
+        ``{label: entries}`` of further rows: text or numbers, as a list with one for each fit
+        or as a dict by heading.
+    caption, label : str, optional
+        With either, the LaTeX is a ``table`` float. Elsewhere the caption is the title.
 
     Returns
     -------
     Comparison
         The test that it shows for our fits is the weighted χ² test.
 
+    Raises
+    ------
+    TypeError
+        If an entry of `results` is not a fit with one vector of estimates.
+    ValueError
+        If a name is unknown, or a row has the wrong length.
+
+    See Also
+    --------
+    CGMMResults.compare_classical : One fit beside OLS or 2SLS, with tests of the differences.
+
     Examples
     --------
-    >>> print(compare({"OLS": ols, "CGMM": cgmm}).as_latex())
+    >>> import statsmodels.api as sm
+    >>> import sm_cgmm as cg
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> ols = sm.OLS.from_formula("foodexp ~ income", engel).fit(cov_type="HC1")
+    >>> table = cg.compare({"OLS": ols}, keep="income", stats=["nobs", "rsquared"], digits=3)
+    >>> print(table.tables[0])
+                       OLS
+    ----------------------
+    income        0.485***
+                   (0.052)
+    ----------------------
+    Observations       235
+    R-squared        0.830
     """
     if isinstance(results, list | tuple):
         results = {f"({place})": fit for place, fit in enumerate(results, 1)}
     if not isinstance(results, Mapping) or not results:
         raise TypeError(f"results must be a dict {{heading: results}} or a list; got {results!r}.")
-    fits, rename = {str(label): fit for label, fit in results.items()}, rename or {}
-    digits = checks.whole_number("digits", digits)
-    known = [name for label, fit in fits.items() for name in _estimates(label, fit, {}).index]
-    checks.check_names("rename", rename, dict.fromkeys(known))
-    estimates = {label: _estimates(label, fit, rename) for label, fit in fits.items()}
-    held = {
-        label: [rename.get(n, n) for n in getattr(fit, "fixed_params", [])]
-        for label, fit in fits.items()
-    }
-    names = list(dict.fromkeys(name for frame in estimates.values() for name in frame.index))
-    statistics = pd.DataFrame(
-        {k: _statistics(fit) for k, fit in fits.items()}, list(_FORMATS)
-    ).dropna(how="all")
-
-    rows = [["", *fits]]
-    for name in names:
-        above, below = zip(
-            *(_cells(estimates[k], name, name in held[k], stars, digits) for k in fits)
+    if title and caption is not None:
+        raise ValueError("Give title or caption, not both: the caption is also the title.")
+    if label is not None and not re.fullmatch(r"[\w:./+ -]+", str(label), re.ASCII):
+        raise ValueError(
+            f"label={label!r} is not a LaTeX label. Use letters, digits and : . - _, as in "
+            "'tab:wages'."
         )
-        rows += [[name, *above], ["", *below]]
-    rule = len(rows)
-    for label, *values in statistics.itertuples(name=None):
-        rows.append([label, *("" if np.isnan(v) else _FORMATS[label].format(v) for v in values)])
+    fits = {str(heading): read_column(str(heading), fit) for heading, fit in results.items()}
+    headings, columns = list(fits), list(fits.values())
+    digits, rename = checks.whole_number("digits", digits), checks.as_dict("rename", rename)
+    labels = {name: str(rename.get(name, name)) for column in columns for name in column.names}
+    designs = [name for column in columns for name in column.effects()]
+    designs += [way for c in columns for way in (c.clusters() or [""])[0].split(" and ") if way]
+    checks.check_names("rename", rename, dict.fromkeys([*labels, *designs]))
+    estimates = [_estimates(heading, column, rename) for heading, column in fits.items()]
+    names = _shown(labels, keep, drop, order)
 
+    keys = _DEFAULT_STATISTICS if stats is None else _listed("stats", stats)
+    checks.check_names("stats", keys, _STATISTICS)
+    design = _design_rows(columns, rename)
+    below = [row for key in dict.fromkeys(keys) for row in _statistic_rows(columns, key, rename)]
+    for name, given in checks.as_dict("rows", rows).items():
+        below.append(_own_row(str(name), given, headings, digits))
+
+    cells, rules = [["", *headings]], [1]
+    for name in names:
+        upper, lower = zip(*(_cells(frame, name, stars, digits) for frame in estimates))
+        cells += [[name, *upper], ["", *lower]]
     notes = ["Standard errors in parentheses." + " * p < 0.10, ** p < 0.05, *** p < 0.01." * stars]
-    if any("(n/a)" in row for row in rows):
+    if any("(n/a)" in row for row in cells):
         notes.append("n/a: the parameter is on a boundary or not identified.")
-    notes += [
-        f"{label} did not converge."
-        for label, fit in fits.items()
-        if not getattr(fit, "converged", True)
-    ]
-    index = [(name, kind) for name in names for kind in ("coef", "std err", "p-value")]
-    numbers = {
-        k: np.r_[estimates[k].reindex(names).to_numpy().ravel(), statistics[k]] for k in fits
-    }
+    notes += [f"{heading} did not converge." for heading, fit in fits.items() if not fit.converged]
+    for block in (design, below):
+        rules.append(len(cells))
+        cells += [[row.label, *row.cells] for row in block]
+
+    numeric = [row for row in design + below if row.numbers is not None]
+    index = [(name, kind) for name in names for kind in _KINDS] + [(r.label, "") for r in numeric]
+    coefficients = [each.reindex(names)[list(_KINDS)].to_numpy().ravel() for each in estimates]
     frame = pd.DataFrame(
-        numbers, pd.MultiIndex.from_tuples(index + [(label, "") for label in statistics.index])
+        np.vstack([np.column_stack(coefficients), *(np.array(row.numbers) for row in numeric)]),
+        pd.MultiIndex.from_tuples(index, names=[None, None]),
+        headings,
     )
-    return Comparison(frame, Table(rows, "l" + "r" * len(fits), [1, rule]), title, notes)
+    table = Table(cells, "l" + "r" * len(fits), rules)
+    comparison = Comparison(frame, table, str(caption or title), notes)
+    comparison._text_rows = [row for row in design + below if row.numbers is None]
+    comparison._caption, comparison._label = caption, label
+    return comparison

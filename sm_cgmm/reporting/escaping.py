@@ -20,6 +20,14 @@ _LATEX = {
     '"': "''",
     "−": "$-$",
     "²": "$^2$",
+    "∞": r"$\infty$",
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
+    "≠": r"$\neq$",
+    "≈": r"$\approx$",
+    "∪": r"$\cup$",
+    "∅": r"$\emptyset$",
+    "✓": r"$\surd$",
 }
 _NUMBER = re.compile(r"(\(?)(-?\d[\d.]*)(?:e([-+]\d+))?(\)?)(\**)")
 _CAPITAL_GREEK = "gamma delta theta lambda xi pi sigma upsilon phi psi omega".split()
