@@ -19,6 +19,7 @@ from sm_cgmm.core.progress import shown
 from sm_cgmm.core.search.parameters import as_params, declared
 from sm_cgmm.estimation.augmenting import settled
 from sm_cgmm.estimation.cgmm import first_step
+from sm_cgmm.estimation.estimators import estimate
 from sm_cgmm.estimation.options import Options
 from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.estimators.fitting import Fit
@@ -143,11 +144,13 @@ class BaseModel(Model):
     @cached_property
     def _final_moments(self) -> Moments:
         """Those of the fit that this copy belongs to, or else of a default fit."""
-        if not self._problem.provisional:
+        if not (self._problem.provisional or self._problem.augment):
             return self._moments
         options = self._options(self._fit_arguments or FIT_DEFAULTS)
         if self._fit_arguments and self._settings:
             options = options.under(self._settings)
+        if self._problem.augment:
+            return estimate(self._problem, options).moments
         return first_step(settled(self._problem, options), options).moments
 
     @property
@@ -274,7 +277,7 @@ class BaseModel(Model):
             record, remarks = fit.report(type(self).__name__, self.param_names)
         saved = plain_arguments(arguments, options, self.param_names)
         fitted = copy.copy(self)
-        if problem.provisional:
+        if problem.provisional or problem.augment:
             fitted._final_moments = fit.estimate.moments
         results = self._results_class(fitted, record, saved, fit)
         issue_warnings(remarks)

@@ -81,6 +81,14 @@ def _spectrum(linear: Linearization, method: str) -> dict[str, Any]:
     return {"eigenvalues": values, "effective_moments": float(count), "undamped": undamped}
 
 
+def _block_lines(problem: Problem, linear: Linearization) -> list[tuple[str, str]]:
+    """Whether a family has kept its first two moments is known only after the first step."""
+    block = linear.estimate.moments.classical
+    if problem.family is None or block is None:
+        return []
+    return [("Moments", f"{block.size} classical, and the continuum")]
+
+
 def make_record(
     estimator: str, problem: Problem, options: Options, inference: Inference, diagnosis: Diagnosis
 ) -> Record:
@@ -96,7 +104,7 @@ def make_record(
         converged=estimate.failure is None,
         iterations=estimate.iterations,
         settings=inference.settings,
-        lines=list(problem.lines),
+        lines=[*problem.lines, *_block_lines(problem, inference.linear)],
         notes=[note.text for note in diagnosis.notes],
         tests=inference.tests,
         first_stage=inference.first_stage,

@@ -31,8 +31,8 @@ _MAX_PRODUCTS, _PRODUCTS_PER_PARAMETER = 800, 20
 _CELLS_ON_A_LINE, _CELLS_IN_SPACE, _CELLS_UNSCALED = 24, 64, 300
 # Beside the first two conditional moments a diffusion needs a coarser continuum: so many nodes
 # in one, two and more dimensions, half the cells, and fewer products.
-_COARSE_NODES = (16, 32, 40)
-_COARSE_NEGLIGIBLE, _COARSE_PRODUCTS = 1e-4, 150
+_COARSE_NODES = (14, 32, 40)
+_COARSE_NEGLIGIBLE, _COARSE_PRODUCTS = 3e-4, 150
 
 
 def coarse_measure(dimension: int) -> Measure:

@@ -20,7 +20,7 @@ def test_they_are_read_only_and_print_as_a_table(rate):
     assert (settings.alpha, settings.operator, settings.cov_type) == (results.alpha, "model", "HAC")
     assert f"maxlag {settings.cov_maxlag})" in str(results.summary())
     shown = dict(line.split(maxsplit=1) for line in str(settings).splitlines())
-    assert shown["nodes"] == "16 x 1 values" and "lags" not in shown
+    assert shown["nodes"] == "14 x 1 values" and "lags" not in shown
     with pytest.raises(dataclasses.FrozenInstanceError):
         settings.alpha = 1.0
     with pytest.raises(ValueError, match="read-only"):

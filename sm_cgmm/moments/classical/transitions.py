@@ -53,20 +53,20 @@ class AugmentedTransitions(WithClassical):
                 polynomials.covariance([*tensors[:2], *(0 * t for t in tensors[2:])])
             )
         self._instruments = _orthonormal(weights @ slopes, slopes)
-        #: For each row, the regression of the rotated waves on r_t: (n, width, powers).
-        self._regression = np.empty((len(means), continuum.products.width, means.shape[1]))
-        for rows in row_blocks(len(means), 2 * means.shape[1] * len(continuum.projection)):
+        #: For each row, the regression of the rotated waves on r_t: (n, powers, width).
+        self._regression = np.empty((*means.shape, continuum.products.width))
+        for rows in row_blocks(len(means), 8 * means.shape[1] * len(continuum.projection)):
             across = polynomials.wave_covariance(
                 partial(continuum.conditional_cf, params, rows=rows),
                 continuum.nodes.points,
                 self._unit,
                 means[rows],
             )
-            self._regression[rows] = self._rotated(across) @ precision[rows]
+            self._regression[rows] = precision[rows] @ self._rotated(across)
         super().__init__(continuum, self._instruments.shape[2])
 
     def _rotated(self, across: Array) -> Array:
-        return np.tensordot(across, self.continuum.projection, (1, 0)).swapaxes(1, 2)
+        return np.tensordot(across, self.continuum.projection, (1, 0))
 
     def _cumulants(self, params: Array, order: int) -> list[Array]:
         continuum = self.continuum
@@ -82,7 +82,18 @@ class AugmentedTransitions(WithClassical):
     def _parts(self, errors: Array) -> Array:
         """What the errors r_t of the powers contribute to the residuals."""
         block = np.einsum("tqk,tq->tk", self._instruments, errors)
-        return np.hstack([block, -np.einsum("twq,tq->tw", self._regression, errors)])
+        return np.hstack([block, np.einsum("tqw,tq->tw", self._regression, -errors)])
+
+    def _average(self, errors: Array) -> Array:
+        """The mean features of the `_parts`, by one product for each."""
+        products, flat = self.continuum.products, errors.reshape(-1)
+        weights = (self.continuum.instruments[:, None] * errors[:, :, None]).reshape(len(flat), -1)
+        rest = products.selected(weights.T @ self._regression.reshape(len(flat), -1))
+        return np.r_[flat @ self._instruments.reshape(len(flat), -1), -rest] / self.nobs
+
+    def magnitude(self, params: Array) -> float:
+        """That of the model, which saves a pass over the rows."""
+        return float(np.sqrt(np.trace(self._operator)))
 
     def residuals(self, params: Array) -> Array:
         result = self._parts(self._powers - self._expected(params))
@@ -94,7 +105,7 @@ class AugmentedTransitions(WithClassical):
         key, latest = params.tobytes(), self._latest
         if latest is None or latest[0] != key:
             expected, own = self._expected(params), self.continuum.mean(params)
-            mean = self.products.average(self._parts(self._powers - expected))
+            mean = self._average(self._powers - expected)
             mean[self.width :] += own
             self._latest = latest = key, (expected, own, mean)
         return latest[1]
@@ -106,7 +117,7 @@ class AugmentedTransitions(WithClassical):
         """By forward differences, whose six digits suffice for standard errors too."""
         here = self._evaluated(space.params(point))[0]
         slopes = np.moveaxis(space.derivative(self._expected, point, _STEP, here), -1, 0)
-        result = -np.column_stack([self.products.average(self._parts(s)) for s in slopes])
+        result = -np.column_stack([self._average(s) for s in slopes])
         result[self.width :] += self.continuum_jacobian(space, point)
         return result
 
@@ -123,14 +134,15 @@ class AugmentedTransitions(WithClassical):
         products, (of_block, of_rest) = self.continuum.products, np.hsplit(pull, [self.width])
         kept = np.eye(products.size) - of_rest
         # The whole continuum is the rest, plus a part in r_t that is uncorrelated with it.
-        values, axes = np.linalg.eigh(self._covariance)
-        roots = axes * np.sqrt(values.clip(0))[:, None]
-        total = np.zeros_like(kept)
+        roots = _roots(self._covariance)
+        total = np.zeros((self.size, self.size))
         for errors in np.moveaxis(roots, 2, 0):
-            block, explained = np.hsplit(self._parts(errors), [self.width])
-            for rows in row_blocks(self.nobs, products.size):
-                part = products.expand(explained, rows) + block[rows] @ of_block.T
-                total += part.T @ part
+            parts = self._parts(errors)
+            for rows in row_blocks(self.nobs, 8 * self.size):
+                features = self.products.expand(parts, rows)
+                total += features.T @ features
+        loadings = np.hstack([of_block, np.eye(products.size)])
+        total = loadings @ total @ loadings.T
         return total / self.nobs + kept @ self._operator[self.width :, self.width :] @ kept.T
 
     def _unexplained(self, params: Array, rows: list[int]) -> Iterator[Array]:
@@ -168,8 +180,24 @@ class AugmentedTransitions(WithClassical):
         return linalg.block_diag(block / self.nobs, rest)
 
 
+def _roots(matrices: Array) -> Array:
+    """Factors R with RR' equal to each covariance."""
+    if matrices.shape[1] > 2:
+        values, axes = np.linalg.eigh(matrices)
+        return axes * np.sqrt(values.clip(0))[:, None]
+    roots = np.zeros_like(matrices)
+    roots[:, :, 0] = matrices[:, :, 0] / np.sqrt(matrices[:, :1, 0] + 1e-300)
+    roots[:, 1, 1] = np.sqrt((matrices[:, 1, 1] - roots[:, 1, 0] ** 2).clip(0))
+    return roots
+
+
 def _inverses(matrices: Array) -> Array:
     """Of covariances that a state on a boundary may make singular."""
+    if matrices.shape[1] == 2:
+        # LAPACK's overhead on thousands of these is most of its time.
+        a, b, d = matrices[:, 0, 0], matrices[:, 0, 1], matrices[:, 1, 1]
+        determinants = a * d * (1 + 1e-10) - b**2 + 1e-300
+        return np.column_stack([d, -b, -b, a]).reshape(-1, 2, 2) / determinants[:, None, None]
     scales = np.sqrt(np.einsum("tii->ti", matrices)) + 1e-150
     units = scales[:, :, None] * scales[:, None]
     return np.linalg.inv(matrices / units + 1e-10 * np.eye(matrices.shape[1])) / units
