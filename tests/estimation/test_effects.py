@@ -211,8 +211,9 @@ def test_use_t_is_as_in_statsmodels(panel):
     assert (ours.pvalues < theirs.pvalues).all()
 
 
-def test_a_lagged_response_with_effects_warns(panel):
-    model = cg.CGMM.from_formula("y ~ lag(y) + x", panel, absorb="unit", panel=("unit", "year"))
+@pytest.mark.parametrize("term", ["lag(y)", "lead(y)", "lag(diff(y))"])
+def test_a_lagged_response_with_effects_warns(panel, term):
+    model = cg.CGMM.from_formula(f"y ~ {term} + x", panel, absorb="unit", panel=("unit", "year"))
     with pytest.warns(SpecificationWarning, match="Nickell"):
         model.fit()
 

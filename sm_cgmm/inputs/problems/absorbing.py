@@ -61,16 +61,19 @@ def lagged_response_notes(regression: Regression, sample: Sample) -> list[Note]:
     if not (sample.effects and sample.uses_lags):
         return []
     dates = len(sample.kept) / max(len(effect.levels) for effect in sample.effects)
-    lagged = "|".join(rf"\blag\({re.escape(name)}\s*[,)]" for name in regression.endog_names)
+    # The response's own variable, which may stand inside a function, under any shift in time.
+    words = [re.findall(r"[A-Za-z_]\w*(?![\w(.])", name) for name in regression.endog_names]
+    own = "|".join(re.escape(word) for name in words for word in name[:1]) or "$^"
+    lagged = rf"\b(lag|lead|diff)\([\w.(]*\b({own})\b|\b({own})\.(shift|diff)\("
     names = [
         name for name in {*regression.exog_names, *regression.names} if re.search(lagged, name)
     ]
     if not names or dates > _LONG_PANEL:
         return []
     text = (
-        f"{min(names)} is a lag of the response, so it is not strictly exogenous. With about "
-        f"{dates:.0f} rows for each effect the estimates are biased (Nickell 1981). Take "
-        "differences in place of the effects, and use earlier levels as instruments."
+        f"{min(names)} is a lag or lead of the response, so it is not strictly exogenous. "
+        f"With about {dates:.0f} rows for each effect the estimates are biased (Nickell 1981). "
+        "Take differences in place of the effects, and use earlier levels as instruments."
     )
     return [Note(text, SpecificationWarning)]
 
