@@ -67,10 +67,12 @@ DESIGNS = {
     "true, overdispersed counts": linked("log"),
     "true, 50 clusters": clustered,
     "0.15 x^2, one regressor": linear(1, lambda x: 0.15 * x[:, 0] ** 2),
+    "0.4 |x|, one regressor": linear(1, lambda x: 0.4 * np.abs(x[:, 0])),
     "0.4 sin 2x, one regressor": linear(1, lambda x: 0.4 * np.sin(2 * x[:, 0])),
     "0.4 cos 3x, one regressor": linear(1, lambda x: 0.4 * np.cos(3 * x[:, 0])),
     "0.2 x^2 in one of five": linear(5, lambda x: 0.2 * x[:, 0] ** 2),
     "0.4 sin 2x in one of five": linear(5, lambda x: 0.4 * np.sin(2 * x[:, 0])),
+    "0.03 times the squared sum of five": linear(5, lambda x: 0.03 * x.sum(axis=1) ** 2),
     "0.25 x1 x2 among five": linear(5, lambda x: 0.25 * x[:, 0] * x[:, 1]),
 }
 

@@ -79,7 +79,11 @@ def _of_another_package(results: Any) -> tuple[Misfit, list[tuple[Variables, Arr
         restored = restoring(RowMap(fit.weights, [variables.groups]).leverage, 0.5)
     influence = instruments @ inverse * errors[:, None]
     misfit = Misfit(
-        [Residuals(errors, slopes, rows, variables)], influence, fit.dependence, None, restored
+        [Residuals(errors, slopes, rows, variables, fit.fitted)],
+        influence,
+        fit.dependence,
+        None,
+        restored,
     )
     return misfit, [(variables, fit.residuals, np.ones(len(errors)))]
 

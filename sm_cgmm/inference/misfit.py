@@ -16,12 +16,20 @@ from scipy import special
 
 from sm_cgmm.core.arrays import Array, RowSource, row_blocks, side_by_side, working_type
 from sm_cgmm.core.operators.blockwise import held_if_small, long_run
-from sm_cgmm.core.operators.dependence import Dependence
+from sm_cgmm.core.operators.dependence import Dependence, cluster_indicator
 from sm_cgmm.core.operators.quadratic_form import upper_tail
 from sm_cgmm.core.operators.regularization import Spectrum, Weights
 from sm_cgmm.core.operators.row_map import RowMap
 from sm_cgmm.inference.overidentification import HypothesisTest, weighted_chi2
-from sm_cgmm.tuning.testing import PART_WEIGHTS, TEST_ALPHA, Part, tested_parts
+from sm_cgmm.tuning.testing import (
+    FEW_UNITS,
+    SQUARE,
+    TAIL_CORRECTION,
+    TEST_ALPHA,
+    Part,
+    part_weights,
+    tested_parts,
+)
 from sm_cgmm.tuning.variables import Variables
 
 # A part whose variance the estimate shrinks below this times the root of the rounding error has
@@ -29,6 +37,8 @@ from sm_cgmm.tuning.variables import Variables
 _USED_UP = 0.03
 # One p-value next to one would outweigh any evidence from the others.
 _LARGEST_P = 0.99
+# Beyond this share a few rows make the statistic, and the beta distribution is no guide.
+_MOST_LACKING = 0.4
 
 
 class Contrast(NamedTuple):
@@ -37,6 +47,8 @@ class Contrast(NamedTuple):
     mean: Array
     weights: Weights
     nobs: int
+    #: The sum of the squares of each row's, or cluster's, own term in the statistic.
+    diagonal: float = 0.0
 
     @classmethod
     def of(cls, mean: Array, covariance: Array, least: float, nobs: int) -> "Contrast | None":
@@ -57,7 +69,20 @@ class Contrast(NamedTuple):
 
     @property
     def pvalue(self) -> float:
-        return upper_tail(self.statistic, self.shares)
+        """Rows that are standardised by their own squares have thinner tails than the χ².
+
+        Over random signs the variance of the statistic lacks the `diagonal` terms. It is matched
+        by a beta distribution, which Bartlett's logarithm takes back to the χ².
+        """
+        statistic, shares = self.statistic, self.shares
+        lacking = TAIL_CORRECTION * self.diagonal / (shares @ shares)
+        if lacking > 1e-6:
+            scale = shares @ shares / shares.sum()
+            df = shares.sum() / scale
+            size = (df + 2) / min(lacking, _MOST_LACKING) - 2
+            used = min(statistic / scale / size, 1 - 1e-3)
+            statistic = -scale * (size - df / 2 - 1) * np.log1p(-used)
+        return upper_tail(statistic, shares)
 
 
 class Residuals(NamedTuple):
@@ -68,6 +93,8 @@ class Residuals(NamedTuple):
     slopes: Array
     rows: RowMap
     variables: Variables
+    #: The fitted mean, if the equation has one.
+    fitted: Array | None = None
 
 
 def cauchy_sum(pvalues: Array, weights: Array) -> Array:
@@ -97,7 +124,7 @@ class Misfit:
     ) -> None:
         self.nobs, self.dependence, self.dates = len(influence), dependence, dates
         self._equations, self._kind = equations, working_type(len(influence))
-        self._counted: dict[tuple[str, ...], bool] = {}
+        self._kinds: dict[tuple[str, ...], str | None] = {}
         self._sources: list[RowSource] = []
         self._sizes = [np.sqrt(e.errors @ e.errors / self.nobs) for e in equations]
         places, self.width = self._lay_out(detailed)
@@ -107,23 +134,35 @@ class Misfit:
         # Uncorrelated influences keep the subtraction below exact in single precision.
         self._influence, self._turn = influence, _uncorrelating(influence)
         mean, covariance, sizes = self._moments(restored)
-        least = _USED_UP * np.finfo(self._kind).eps ** 0.5
+        least, units = _USED_UP * np.finfo(self._kind).eps ** 0.5, self._few_units(restored)
         for names, own in places.items():
             block = dependence.definite(covariance[np.ix_(own, own)])
             contrast = Contrast.of(mean[own], block, least * sizes[own].sum(), self.nobs)
             if contrast is not None:
-                self.parts[names] = np.array(own), contrast
+                terms = np.sum((units[:, own] @ contrast.weights.root.T) ** 2, axis=1) / self.nobs
+                self.parts[names] = np.array(own), contrast._replace(diagonal=float(terms @ terms))
+
+    def _few_units(self, restored: Array | None) -> Array:
+        """The sums of the independent rows or clusters if they are few, and otherwise none."""
+        dependence, groups = self.dependence, self.dependence.groups
+        count = self.nobs if groups is None else dependence.clusters
+        if dependence.kind == "hac" or dependence.second is not None or count > FEW_UNITS:
+            return np.empty((0, self.width))
+        if groups is None:
+            return self.rows(slice(None)) * (1.0 if restored is None else restored[:, None])
+        members, blocks = cluster_indicator(groups), row_blocks(self.nobs, self.width, 4 * count)
+        return sum((members[:, rows] @ self.rows(rows) for rows in blocks), np.zeros(1))
 
     def _lay_out(self, detailed: bool) -> tuple[dict[tuple[str, ...], list[int]], int]:
         """Where each part's columns stand. Equations share a part with the same names."""
         places: dict[tuple[str, ...], list[int]] = defaultdict(list)
         start = 0
         for equation in self._equations:
-            parts, first = tested_parts(equation.variables, detailed), start
+            parts, first = tested_parts(equation.variables, equation.fitted, detailed), start
             for part in parts:
                 places[part.names] += range(start, start + part.width)
                 start += part.width
-                self._counted[part.names] = part.counted
+                self._kinds[part.names] = part.kind
             source = held_if_small(
                 partial(_side_by_side, parts, self.nobs), self.nobs, start - first
             )
@@ -188,9 +227,7 @@ class Misfit:
 
     @cached_property
     def _weights(self) -> Array:
-        kinds = np.array([len(names) for names in self.parts])
-        counted = np.array([self._counted[names] for names in self.parts])
-        return counted * PART_WEIGHTS[kinds] / np.bincount(kinds, counted).clip(1)[kinds]
+        return part_weights([self._kinds[names] for names in self.parts])
 
     @property
     def pvalue(self) -> float:
@@ -200,7 +237,12 @@ class Misfit:
     def worst(self) -> str | None:
         """The variable or pair with the most evidence against it, if there are several."""
         names = list(self.parts)[int(np.argmax(self._weights / self.pvalues.clip(1e-300)))]
-        return " and ".join(names).replace("(instruments)", "the excluded instruments") or None
+        return (
+            " and ".join(names)
+            .replace(*SQUARE, "the square of the fitted mean")
+            .replace("(instruments)", "the excluded instruments")
+            or None
+        )
 
     def by_variable(self) -> pd.DataFrame:
         names = [":".join(names) for names in self.parts]
@@ -209,15 +251,19 @@ class Misfit:
             "df": [contrast.shares.sum() for _, contrast in self.parts.values()],
             "pvalue": self.pvalues,
         }
-        return pd.DataFrame(columns, names).drop("").sort_values("pvalue", kind="stable")
+        return (
+            pd.DataFrame(columns, names)
+            .drop(["", *SQUARE], errors="ignore")
+            .sort_values("pvalue", kind="stable")
+        )
 
     def test(self, name: str, null: str) -> HypothesisTest:
         """The statistic of the whole continuum, with the combined p-value."""
         assert self.whole is not None
         test = weighted_chi2(name, self.whole.statistic, self.whole.shares, null)
-        if np.count_nonzero(self._weights) == 1:
-            return test
-        distribution = f"{test.distribution}; the p-value also combines each variable and pair"
+        distribution = test.distribution
+        if np.count_nonzero(self._weights) > 1:
+            distribution += "; the p-value combines it with tests of parts of the continuum"
         return replace(test, pvalue=self.pvalue, distribution=distribution)
 
     def _scores(self, means: Array) -> Array:

@@ -30,8 +30,11 @@ def fit_misfit(problem: Problem, linear: Linearization, detailed: bool = False) 
     assert isinstance(moments, ConditionalMoments)
     errors = moments.equations.residuals(linear.params)
     slopes = moments.equations.regressors(estimate.space, estimate.point)
+    assert problem.regression is not None
+    index = problem.regression.means.equations
+    fitted = index.fitted(linear.params).T if index.has_response else [None] * moments.count
     equations = [
-        Residuals(errors[:, place], slopes[:, place], rows, variables)
+        Residuals(errors[:, place], slopes[:, place], rows, variables, fitted[place])
         for place, (rows, variables) in enumerate(zip(moments.maps, problem.variables))
     ]
     leverage = effect_leverage(moments)

@@ -41,6 +41,8 @@ class OtherFit(NamedTuple):
     instruments: Array
     #: The response less the fitted mean, for the plot.
     residuals: Array
+    #: x'β.
+    fitted: Array
 
 
 def _refusal(results: Any, why: str = "") -> TypeError:
@@ -113,7 +115,15 @@ def _of_statsmodels(results: Any) -> OtherFit:
         raise _refusal(results, " with both HAC errors and zero or frequency weights")
     exog, names = exog[rows], list(model.exog_names)
     return OtherFit(
-        errors[rows], exog, weights[rows], exog, names, dependence, exog, residuals[rows]
+        errors[rows],
+        exog,
+        weights[rows],
+        exog,
+        names,
+        dependence,
+        exog,
+        residuals[rows],
+        exog @ params,
     )
 
 
@@ -140,7 +150,15 @@ def _of_linearmodels(results: Any) -> OtherFit:
         instruments = basis @ (basis.T @ (regressors * weights))
     errors, names = np.asarray(results.resids), [*model.exog.cols, *model.instruments.cols]
     return OtherFit(
-        errors, regressors, weights[:, 0], columns, names, dependence, instruments, errors
+        errors,
+        regressors,
+        weights[:, 0],
+        columns,
+        names,
+        dependence,
+        instruments,
+        errors,
+        regressors @ np.asarray(results.params),
     )
 
 

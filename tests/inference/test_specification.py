@@ -59,8 +59,10 @@ def test_a_pair_is_the_robust_score_test_of_its_product(data):
     fit = smf.ols("y ~ a + b + x", data).fit()
     a, b = (stats.norm.ppf((data[name].rank() - 0.5) / 600) for name in "ab")
     rows = sm.OLS(a * b, fit.model.exog).fit().resid * fit.resid
-    expected = stats.chi2.sf(rows.sum() ** 2 / (rows @ rows), 1)
-    assert cg.specification_test(fit).by_variable.pvalue["a:b"] == pytest.approx(expected, rel=1e-6)
+    found = cg.specification_test(fit).by_variable.loc["a:b"]
+    assert found.statistic / found.df == pytest.approx(rows.sum() ** 2 / (rows @ rows), rel=1e-6)
+    flipped = np.random.default_rng(0).choice([-1, 1], (20_000, 600)) @ rows.to_numpy()
+    assert found.pvalue == pytest.approx(np.mean(abs(flipped) >= abs(rows.sum())), abs=0.015)
 
 
 def test_one_estimate_gives_one_test_whoever_fitted_it(data):
