@@ -53,8 +53,11 @@ def normality_tests(draw, rng):
 
 study = Study(__doc__)
 warnings.simplefilter("ignore")
-rng, nrep = np.random.default_rng(study.options.seed), study.replications(1000)
+nrep = study.replications(1000)
 for designs, tests in ((CURVES, regression_tests), (LAWS, normality_tests)):
+    if not study.wants(tests.__name__):
+        continue
+    rng = np.random.default_rng(study.options.seed)
     rates = {
         name: (pd.DataFrame([tests(design, rng) for _ in range(nrep)]) < 0.05).mean()
         for name, design in designs.items()
