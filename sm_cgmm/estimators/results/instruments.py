@@ -32,9 +32,15 @@ class InstrumentResults(BaseResults):
             "regressor, such as 'y ~ w + [x ~ z]'."
         )
 
+    _latest_robust: tuple[bytes, RobustInference] | None = None
+
     def _robust(self, involved: Array) -> RobustInference:
-        problem, options, _ = self._fit
-        return RobustInference(problem, self._linear, options.restrictions, involved)
+        """Kept for the next call, which is often on the same coefficients."""
+        if self._latest_robust is None or self._latest_robust[0] != involved.tobytes():
+            problem, options, _ = self._fit
+            robust = RobustInference(problem, self._linear, options.restrictions, involved)
+            self._latest_robust = involved.tobytes(), robust
+        return self._latest_robust[1]
 
     def weak_iv_test(self, restrictions: Any, method: str = "clr") -> HypothesisTest:
         """Test coefficients in a way that holds its size however weak the instruments are.

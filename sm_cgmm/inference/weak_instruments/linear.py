@@ -22,16 +22,14 @@ from sm_cgmm.tuning.weak_instruments import MOST_FLIPPED, pooling, relevant_shar
 _PROJECTED = "Anderson-Rubin test, least over the other endogenous coefficients"
 
 
-def _flipped(source: RowSource, count: int, size: int, groups: Array | None) -> Array:
-    """Sums in which each row or cluster has a random sign, whatever the order of the data."""
+def _unit_sums(source: RowSource, count: int, size: int, groups: Array | None) -> Array:
+    """Those of each row or cluster, in an order that does not depend on that of the data."""
     if groups is None:
         sums = source(slice(None))
     else:
-        members = cluster_indicator(groups)
-        sums = np.sum(
-            [members[:, rows] @ source(rows) for rows in row_blocks(count, size, 2**15)], axis=0
-        )
-    return sign_draws(len(sums)) @ sums[np.argsort(np.sum(sums**2, axis=1))].astype(np.float32)
+        members, blocks = cluster_indicator(groups), row_blocks(count, size, 2**15)
+        sums = np.sum([members[:, rows] @ source(rows) for rows in blocks], axis=0)
+    return sums[np.argsort(np.sum(sums**2, axis=1))]
 
 
 class ReducedForm:
@@ -75,9 +73,12 @@ class ReducedForm:
         average = np.einsum("iaka,bc->ibkc", self._covariance, np.eye(width) / width)
         self._weighing = (1 - pooled) * self._covariance + pooled * average
         self._draws: Array | None = None
+        self._units: Array | None = None
         flippable = dependence.kind != "hac" and dependence.second is None
         if width >= outcomes.shape[1] and flippable and units <= MOST_FLIPPED:
-            self._draws = _flipped(rows, count, size, dependence.groups) * np.sqrt(factor / count)
+            sums = _unit_sums(rows, count, size, dependence.groups) / np.sqrt(count)
+            self._units = sums.reshape(len(sums), -1, width)
+            self._draws = sign_draws(len(sums)) @ sums.astype(np.float32) * np.sqrt(factor)
         elif pooled:
             variances, axes = np.linalg.eigh(factor * covariance)
             self._draws = normal_draws(size) @ (axes * np.sqrt(variances.clip(0))).T
@@ -85,11 +86,11 @@ class ReducedForm:
     def _standardized(self, direction: Array) -> Standardized:
         turn = np.linalg.qr(direction[:, None], mode="complete")[0].T
         covariance = np.einsum("lk,iakb->ialb", turn, np.tensordot(turn, self._weighing, 1))
-        means = turn @ self._means
+        units = None if self._units is None else turn @ self._units
         draws = self._draws
         if draws is not None:
             draws = draws @ np.kron(turn[0][:, None], np.eye(len(self._shares)))
-        return Standardized.of(means[0], means[1:].T, covariance, self._shares, draws)
+        return Standardized.of(turn @ self._means, covariance, self._shares, draws, units)
 
     def _criteria(self, directions: Array) -> Array:
         """Anderson and Rubin's statistic for each row of directions."""

@@ -13,6 +13,7 @@ from scipy.stats import qmc
 
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.operators.quadratic_form import upper_tail
+from sm_cgmm.core.scaling import whitener
 from sm_cgmm.inference.overidentification import HypothesisTest, weighted_chi2
 from sm_cgmm.tuning.weak_instruments import NULL_DRAWS
 
@@ -48,32 +49,52 @@ class Standardized(NamedTuple):
     shares: Array
     #: Of `moments` under the null, if the standard normal will not do.
     draws: Array | None
+    #: If the draws flip signs: each row's or cluster's part of ξ and of T, (units, k, 1 + m).
+    units: Array | None
 
     @classmethod
     def of(
-        cls, mean: Array, jacobian: Array, covariance: Array, shares: Array, draws: Array | None
+        cls, sums: Array, covariance: Array, shares: Array, draws: Array | None, units: Array | None
     ) -> "Standardized":
-        """`covariance` is that of the mean and of each column of the Jacobian, (1 + m, k) twice."""
+        """`sums` are the moments and each column of their Jacobian, shape (1 + m, k).
+
+        `covariance` has that shape twice, and `units` have it once for each unit.
+        """
         inverse = np.linalg.inv(triangular_root(covariance[0, :, 0]))
-        moments, cross = inverse @ mean, inverse @ covariance[1:, :, 0] @ inverse.T
-        left = inverse @ jacobian - (cross @ moments).T
+        cross = inverse @ covariance[1:, :, 0] @ inverse.T
+        stacked = (sums[None] if units is None else np.concatenate([sums[None], units])) @ inverse.T
+        moments = stacked[:, 0]
+        left = stacked[:, 1:].swapaxes(1, 2) - (cross @ moments.T).T
         weighted = (inverse.T * shares) @ inverse
         noise = np.einsum("iajb,ab->ij", covariance[1:, :, 1:], weighted)
         noise = (noise - np.einsum("iab,jab,a->ij", cross, cross, shares)) / shares.sum()
-        scales = np.sqrt(np.diag(noise).clip(1e-24 * np.sum(left**2, axis=0) + 1e-300))
+        scales = np.sqrt(np.diag(noise).clip(1e-24 * np.sum(left[0] ** 2, axis=0) + 1e-300))
         variances, axes = np.linalg.eigh(noise / np.outer(scales, scales))
+        strength = left / scales @ (axes / np.sqrt(variances.clip(1e-12)))
         return cls(
-            moments,
-            left / scales @ (axes / np.sqrt(variances.clip(1e-12))),
+            moments[0],
+            strength[0],
             shares,
             None if draws is None else draws @ inverse.T,
+            None if units is None else np.dstack([moments[1:], strength[1:]]),
         )
 
-    def _ratio(self, draws: Array) -> Array:
-        """ξ'Aξ less the smallest eigenvalue of [ξ T]'A[ξ T], for each row of draws."""
+    def _own_terms(self) -> Array | float:
+        """The part of each draw of ξ'AT that pairs a unit with itself.
+
+        In the data those terms add up to zero. Left in the draws, they would make the tests
+        reject too seldom with many instruments.
+        """
+        if self.units is None:
+            return 0.0
+        terms = np.einsum("gk,gkm->gm", self.units[:, :, 0] * self.shares, self.units[:, :, 1:])
+        return sign_draws(len(terms)) @ terms.astype(np.float32)
+
+    def _ratio(self, draws: Array, products: Array) -> Array:
+        """ξ'Aξ less the smallest eigenvalue of [ξ T]'A[ξ T], for each row of draws and of ξ'AT."""
         weighted = self.strength * self.shares[:, None]
         values, axes = np.linalg.eigh(self.strength.T @ weighted)
-        whole, squares = draws**2 @ self.shares, (draws @ (weighted @ axes)) ** 2
+        whole, squares = draws**2 @ self.shares, (products @ axes) ** 2
         if len(values) == 1:
             gap, root = whole - values[0], np.sqrt((whole - values[0]) ** 2 + 4 * squares[:, 0])
             return np.where(gap > 0, (gap + root) / 2, 2 * squares[:, 0] / (root - gap + 1e-300))
@@ -86,11 +107,12 @@ class Standardized(NamedTuple):
             low, high = np.where(above, middle, low), np.where(above, high, middle)
         return whole - low
 
-    def _statistics(self, method: str, rows: Array) -> Array:
+    def _statistics(self, method: str, rows: Array, own: Array | float = 0.0) -> Array:
+        weighted = self.strength * self.shares[:, None]
+        products = rows @ weighted - own
         if method == "score":
-            axes = np.linalg.qr(self.strength * self.shares[:, None])[0]
-            return np.sum((rows @ axes) ** 2, axis=1)
-        return rows**2 @ self.shares if method == "ar" else self._ratio(rows)
+            return np.sum((products @ whitener(weighted)) ** 2, axis=1) / len(weighted)
+        return rows**2 @ self.shares if method == "ar" else self._ratio(rows, products)
 
     def test(self, method: str, null: str = "") -> HypothesisTest:
         name, (width, count) = NAMES[method], self.strength.shape
@@ -100,7 +122,7 @@ class Standardized(NamedTuple):
         if self.draws is None and method != "clr":
             return weighted_chi2(name, statistic, weights, null)
         draws = normal_draws(width) if self.draws is None else self.draws
-        pvalue = _simulated_tail(statistic, self._statistics(method, draws))
+        pvalue = _simulated_tail(statistic, self._statistics(method, draws, self._own_terms()))
         # Beyond the reach of the draws the χ² bound stands in.
         if pvalue < 1 / NULL_DRAWS:
             pvalue = min(pvalue, upper_tail(statistic, weights))
