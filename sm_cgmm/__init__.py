@@ -11,7 +11,9 @@ from sm_cgmm.estimators.amle import CAMLE, CAMLEResults
 from sm_cgmm.estimators.gel import CCUE, CEL, CET, CCUEResults, CELResults
 from sm_cgmm.estimators.gmm import CGMM, CGMMResults
 from sm_cgmm.estimators.results.bootstrap import BootstrapResults
+from sm_cgmm.estimators.results.derived import DeltaMethodResults
 from sm_cgmm.estimators.results.margins import MarginalEffects
+from sm_cgmm.estimators.results.predictions import PredictionResults
 from sm_cgmm.estimators.specification import SpecificationTest, specification_test
 from sm_cgmm.estimators.studies import MonteCarloResults, monte_carlo
 from sm_cgmm.inference.overidentification import HypothesisTest
@@ -33,10 +35,12 @@ __all__ = [
     "CGMM",
     "CGMMResults",
     "Comparison",
+    "DeltaMethodResults",
     "FirstStage",
     "HypothesisTest",
     "MarginalEffects",
     "MonteCarloResults",
+    "PredictionResults",
     "Relative",
     "SpecificationTest",
     "bases",

@@ -15,16 +15,16 @@ from sm_cgmm.inputs.rows.effects import positions_in
 from sm_cgmm.inputs.rows.table import Table
 
 
-def effects_of(data: Any, levels: dict[str, pd.Index], values: list[Array]) -> Array:
-    """The sum of the effects of each row; NaN if one of its levels was not in the fit."""
+def levels_of(data: Any, levels: dict[str, pd.Index]) -> Array:
+    """The level of each row in each effect, shape (rows, effects); −1 if it was not in the fit."""
     first = data[0] if isinstance(data, list) and data else data
     if not (isinstance(first, Mapping | pd.Series) or hasattr(data, "columns")):
         raise ValueError(
             f"A prediction needs the fixed effects of {' and '.join(levels)}. Call predict on the "
             "results, with a DataFrame that has those columns."
         )
-    table, total = Table(as_new_frame(data)), np.zeros(1)
-    for (name, own), effect in zip(levels.items(), values):
+    table, columns = Table(as_new_frame(data)), []
+    for name, own in levels.items():
         places = positions_in(own, table)
         if (places < 0).any():
             text = (
@@ -32,6 +32,14 @@ def effects_of(data: Any, levels: dict[str, pd.Index], values: list[Array]) -> A
                 "not in the fit, so their predictions are NaN."
             )
             warn(text, ValueWarning)
+        columns.append(places)
+    return np.column_stack(columns)
+
+
+def effects_of(data: Any, levels: dict[str, pd.Index], values: list[Array]) -> Array:
+    """The sum of the effects of each row; NaN if one of its levels was not in the fit."""
+    total = np.zeros(1)
+    for places, effect in zip(levels_of(data, levels).T, values):
         total = total + np.where(places[:, None] < 0, np.nan, effect[places])
     return total
 

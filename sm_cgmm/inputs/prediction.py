@@ -36,28 +36,38 @@ def _matrix(exog: Any, names: list[str], labelled: bool) -> tuple[Array, pd.Inde
     return block.values, index
 
 
-def predict(
-    spec: Specification, labels: dict[str, Any], params: Array, exog: Any, transform: bool
-) -> Any:
-    """The right-hand side of the model at new regressors, labelled as they are."""
-    responses, names = labels["endog_names"], labels["exog_names"]
+def regressors(
+    spec: Specification, labels: dict[str, Any], exog: Any, transform: bool
+) -> tuple[Array, Any, Any]:
+    """The matrix of the complete rows of new data, those rows, and the labels of all or None."""
+    names = labels["exog_names"]
     if names is None or spec.residual is not None or spec.moments is not None:
         raise NotImplementedError(
             "predict on new data needs a regression, given by a formula or by exog. A "
             "residual function does not say what it predicts, and for a family use simulate."
         )
-    rows: Any = slice(None)
     if spec.formula is not None and transform:
-        matrix, rows, index = spec.formula.regressors(exog, spec.sample)
-    else:
-        matrix, index = _matrix(exog, names, labels["labelled"])
+        return spec.formula.regressors(exog, spec.sample)
+    matrix, index = _matrix(exog, names, labels["labelled"])
+    return matrix, slice(None), index
+
+
+def right_side(spec: Specification, labels: dict[str, Any], params: Array, matrix: Array) -> Array:
+    """Shape (rows, equations), before any effects and link."""
     if spec.formula is not None and spec.formula.residual is not None:
-        values = spec.formula.residual.right_side(params, matrix)
-    else:
-        layout = linear_layout(spec, len(responses), len(names))
-        coefficients = np.zeros((len(names), len(responses)))
-        coefficients[tuple(layout.T)] = params[: len(layout)]
-        values = matrix @ coefficients
+        return spec.formula.residual.right_side(params, matrix)
+    coefficients = np.zeros((len(labels["exog_names"]), len(labels["endog_names"])))
+    layout = linear_layout(spec, *coefficients.shape[::-1])
+    coefficients[tuple(layout.T)] = params[: len(layout)]
+    return matrix @ coefficients
+
+
+def predict(
+    spec: Specification, labels: dict[str, Any], params: Array, exog: Any, transform: bool
+) -> Any:
+    """The right-hand side of the model at new regressors, labelled as they are."""
+    matrix, rows, index = regressors(spec, labels, exog, transform)
+    values, responses = right_side(spec, labels, params, matrix), labels["endog_names"]
     if index is None:
         return drop_single_column(values)
     result = np.full((len(index), len(responses)), np.nan)

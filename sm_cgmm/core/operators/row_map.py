@@ -13,6 +13,8 @@ from sm_cgmm.core.arrays import Array, RowSource, as_columns, row_blocks
 _DIRECT_LEVELS = 600
 _TOLERANCE = 1e-11
 _MAX_ITERATIONS = 20_000
+# About a minute of sparse products.
+_MOST_PRODUCTS = 2 * 10**10
 
 
 def _conjugate_gradients(
@@ -77,6 +79,33 @@ class RowMap:
         scaled = self.scaled(column)[:, None]
         levels = self._solve(self._dummies.T @ scaled, np.sum(scaled**2, axis=0))
         return np.split(levels[:, 0], np.cumsum(self.levels)[:-1])
+
+    def effect_variances(self, places: Array, variances: Sequence[Array]) -> Array:
+        """The variance of the sum of the effects at each row of `places`, a level of each effect.
+
+        The result has a row for each of the `variances` of uncorrelated errors. It is NaN for
+        levels that no chain of rows connects.
+        """
+        dummies, weights = self._dummies, 1.0 if self.weights is None else self.weights
+        gram = dummies.T @ dummies
+        meats = [dummies.T @ (sparse.diags_array(weights * v) @ dummies) for v in variances]
+        if len(self.effects) == 1:
+            return np.array([m.diagonal() / gram.diagonal() ** 2 for m in meats])[:, places[:, 0]]
+        cells, which = np.unique(places, axis=0, return_inverse=True)
+        if len(cells) * gram.nnz > _MOST_PRODUCTS:
+            raise ValueError(
+                f"The errors of {len(cells):,} combinations of {sum(self.levels):,} fixed effects "
+                f"would take too long. Predict at most {_MOST_PRODUCTS // gram.nnz:,} rows at once."
+            )
+        cells, result = cells + np.cumsum([0, *self.levels[:-1]]), []
+        for part in row_blocks(len(cells), sum(self.levels), 16):
+            targets = np.zeros((sum(self.levels), len(cells[part])))
+            targets[cells[part].T, np.arange(targets.shape[1])] = 1
+            solved = self._solve(targets, (1 / gram.diagonal()) @ targets)
+            connected = np.abs(gram @ solved - targets).max(axis=0) < 1e-6
+            values = [np.einsum("ij,ij->j", solved, meat @ solved) for meat in meats]
+            result.append(np.where(connected, values, np.nan))
+        return np.hstack(result)[:, which.ravel()]
 
     def lazily(self, source: RowSource, width: int) -> RowSource:
         """The map of columns that are made a block of rows at a time."""

@@ -8,7 +8,8 @@ from scipy import special
 from sm_cgmm.core import scaling
 from sm_cgmm.core.arrays import Array, as_columns
 from sm_cgmm.core.operators.regularization import Spectrum
-from sm_cgmm.estimators.results.fitted_law import FittedLaw
+from sm_cgmm.estimators.results.derived import DerivedResults
+from sm_cgmm.estimators.results.predictions import Predictions
 from sm_cgmm.families.base import Law
 from sm_cgmm.inference.pointwise import pointwise_means
 from sm_cgmm.moments.characteristic.unconditional import UnconditionalMoments
@@ -20,7 +21,7 @@ _POINTS = 80
 _MOST_PANELS = 9
 
 
-class FitPlot(FittedLaw):
+class FitPlot(Predictions, DerivedResults):
     def plot_fit(self, ax: Any = None, fig: Any = None) -> Any:
         """Compare the fitted model with the data.
 
