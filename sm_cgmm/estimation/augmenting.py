@@ -25,6 +25,7 @@ from sm_cgmm.tuning.settings import Choices
 from sm_cgmm.tuning.variance_model import (
     REWEIGHTING_ROUNDS,
     VarianceModel,
+    left_out_together,
     tuning_rows,
     variance_power,
 )
@@ -120,7 +121,7 @@ class _Builder:
                     continuum,
                     tuning_rows(continuum, np.nan_to_num(column)),
                     sampling,
-                    variables.groups,
+                    left_out_together(column, self.options.row_dependence, variables.groups),
                     variance_power(response),
                 )
             )

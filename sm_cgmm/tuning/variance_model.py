@@ -12,7 +12,8 @@ import numpy as np
 
 from sm_cgmm.core.arrays import Array, row_blocks, working_type
 from sm_cgmm.core.continuum.scores import ScoreContinuum, scattered_rows
-from sm_cgmm.core.operators.dependence import cluster_indicator
+from sm_cgmm.core.operators.dependence import Dependence, cluster_indicator
+from sm_cgmm.tuning.bandwidth import rough_maxlag
 
 # The prior variance of the largest curved term, over that of a linear one.
 _CURVATURE = 0.25
@@ -32,12 +33,36 @@ TUNING_ROWS = 20_000
 _NEGLIGIBLE = 0.02
 # With this share of its rows at one value, the shape of a response changes with its mean.
 _MASS_POINT = 0.2
+_CLEAR_Z = 3.0
 
 
 def variance_power(response: Array) -> int:
     """Absolute residuals resist outliers, but only squares give the variance of a count."""
     ordered, span = np.sort(response), int(_MASS_POINT * len(response))
     return 2 if (ordered[span:] == ordered[: len(ordered) - span]).any() else 1
+
+
+def left_out_together(
+    errors: Array, dependence: Dependence | None, units: Array | None
+) -> Array | None:
+    """The groups of rows that may not predict each other's variance.
+
+    They are the fit's clusters, or blocks of dates, if the errors are clearly related within them.
+    Otherwise they are the `units` of a fixed effect, whose residuals add up to zero.
+    """
+    if dependence is None:
+        return units
+    ways = dependence.groups, dependence.units, dependence.times
+    blocks = np.arange(len(errors)) // (4 * rough_maxlag(len(errors)) + 1)
+    groups = next((way for way in ways if way is not None), blocks)
+    errors = np.nan_to_num(errors)
+    for values in (errors, np.abs(errors)):
+        values = values - values.mean()
+        squares = np.bincount(groups, values**2)
+        excess = np.sum(np.bincount(groups, values) ** 2 - squares)
+        if excess > _CLEAR_Z * np.sqrt(2 * (squares @ squares - np.sum(values**4))):
+            return groups
+    return units
 
 
 def tuning_rows(continuum: ScoreContinuum, errors: Array) -> Array | slice:
@@ -77,16 +102,23 @@ class _Ridge:
             working = logs + np.minimum(sizes * np.exp(-logs) - 1, _OUTLIER * self.power)
             logs = self.axes @ self.coefficients(working * self.weights)
         surprises = working - logs
-        own = self.leverage * surprises
-        if self.groups is not None:
-            # The residuals of a unit add up to zero, so each says something of the others.
-            sums = cluster_indicator(self.groups).multiply(self.weights * surprises) @ self.axes
-            sums *= self.shares / len(sizes)
-            blocks = row_blocks(*self.axes.shape)
-            own = np.concatenate(
-                [np.einsum("ij,ij->i", self.axes[r], sums[self.groups[r]]) for r in blocks]
-            )
-        return logs, logs - own / (1 - self.leverage), surprises
+        own = self.own_part(self.weights * surprises)
+        return logs, logs - own / (1 - self._own_leverage), surprises
+
+    def own_part(self, weighted: Array) -> Array:
+        """What each row's own value, or those of its group, add to its fitted value."""
+        if self.groups is None:
+            return self.leverage * weighted / self.weights
+        sums = cluster_indicator(self.groups).multiply(weighted) @ self.axes
+        sums *= self.shares / len(weighted)
+        blocks = row_blocks(*self.axes.shape)
+        return np.concatenate(
+            [np.einsum("ij,ij->i", self.axes[r], sums[self.groups[r]]) for r in blocks]
+        )
+
+    @cached_property
+    def _own_leverage(self) -> Array:
+        return self.leverage if self.groups is None else self.own_part(self.weights).clip(0, 0.9)
 
 
 class Variances(NamedTuple):
@@ -102,8 +134,8 @@ class Variances(NamedTuple):
         """How each row's surprise moves the estimate, through the weights of the others."""
         ridge = self.ridge
         moved = np.multiply(influence.T, self.slopes, dtype=ridge.axes.dtype)
-        spread = (ridge.coefficients(moved.T).T @ ridge.axes.T) * ridge.weights
-        return (spread - ridge.leverage * moved).T
+        spread = ridge.coefficients(moved.T).T @ ridge.axes.T
+        return ((spread - [ridge.own_part(row) for row in moved]) * ridge.weights).T
 
 
 class VarianceModel:
@@ -147,12 +179,14 @@ class VarianceModel:
     def penalty(self, errors: Array) -> float:
         """By cross-validation; infinite for a constant variance. NaN marks an unknown error."""
         sizes = self._sizes(errors[self._rows])
-        groups = self._groups if isinstance(self._rows, slice) else None
+        groups = None if self._groups is None else self._groups[self._rows]
         logs, losses = np.zeros(len(sizes)), {}
         for penalty in (np.inf, *_PENALTIES):
             ridge = _Ridge(self._sample, self._shares(penalty), self._own, groups, self._power)
             logs, apart, _ = ridge.fit(sizes, logs, _STEPS)
             losses[float(penalty)] = self._own * (sizes * np.exp(-apart) + apart)
+        if groups is not None:
+            losses = {key: np.bincount(groups, loss) for key, loss in losses.items()}
         best = min(losses.values(), key=np.mean)
         return next(
             penalty

@@ -201,3 +201,14 @@ def test_the_papers_estimator_can_be_compared_too(frame):
     assert_allclose(
         table.classical, IV2SLS.from_formula("y ~ 1 + w + [x ~ z1 + z2]", frame).fit().params
     )
+
+
+def test_clusters_do_not_predict_their_own_variance(rng):
+    """With skewed cluster effects that would give less weight to high ones, and bias the level."""
+    groups, gaps = np.arange(600) // 15, []
+    for _ in range(30):
+        exog = sm.add_constant(rng.standard_normal((40, 3)))[groups]
+        y = rng.exponential(size=40)[groups] + 0.5 * rng.standard_normal(600)
+        ours = cg.CGMM(y, exog).fit(cov_type="cluster", cov_kwds={"groups": groups})
+        gaps.append(ours.params[0] - sm.OLS(y, exog).fit().params[0])
+    assert abs(np.mean(gaps)) < 0.04

@@ -41,7 +41,7 @@ class AugmentedMoments(ConditionalMoments):
         widths = [part.shape[1] for part in parts]
         owners = np.repeat(np.arange(len(parts)) % len(blocks), widths)
         matrix = parts[0] if widths[0] == sum(widths) else side_by_side(parts)
-        basis = Instruments(matrix, regression.at, regression.dimension)
+        basis = Instruments(matrix, regression.at, regression.dimension, not regression.dimension)
         super().__init__(equations, basis, regression.conditioning, owners, maps)
         self.classical = Classical(sum(widths[: len(blocks)]), standardized=True)
         self.blocks = np.split(matrix, np.cumsum(widths[: len(blocks)]), axis=1)[:-1]

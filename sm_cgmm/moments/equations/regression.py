@@ -78,4 +78,6 @@ class Regression:
 
     def at(self, tau: Array) -> Array:
         """The instruments exp(iτ'z), for plots."""
+        if not self.dimension:
+            return np.ones((len(self.conditioning), 1))
         return np.exp(1j * self.conditioning[:, self.varying] @ tau.T)
