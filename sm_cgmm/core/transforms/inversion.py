@@ -100,6 +100,8 @@ class Distribution:
 
     def __init__(self, parts: Sequence[tuple[float, Inverse]]) -> None:
         self._parts = parts
+        self.centres = [part.centre for _, part in parts]
+        self.spread = max(part.spread for _, part in parts)
 
     def _at(self, x: Array, density: bool) -> Array:
         finite = np.isfinite(x)
@@ -115,7 +117,7 @@ class Distribution:
 
     def ppf(self, q: Array) -> Array:
         centre = sum(weight * part.centre for weight, part in self._parts)
-        spread = max(part.spread for _, part in self._parts)
+        spread = self.spread
 
         def excess(position: Array, level: Array) -> Array:
             return self.cdf(centre + spread * np.sinh(position)) - level
@@ -124,3 +126,29 @@ class Distribution:
         bracket = elementwise.bracket_root(excess, start, start + 2.7, args=(q,)).bracket
         found = elementwise.find_root(excess, bracket, args=(q,), tolerances={"xatol": 1e-11})
         return centre + spread * np.sinh(found.x)
+
+
+def smooth_quantiles(
+    cf: Callable[[Array], Array], mean: float, deviation: float, levels: Array
+) -> Array | None:
+    """Quantiles from two evaluations of a costly function; None if it or the tails decay slowly.
+
+    It is the midpoint rule of Davies (1973), whose error is the probability beyond its period.
+    """
+    reaches = (reach / deviation for reach in (8, 16, 32, 64, 128))
+    reach = next((tau for tau in reaches if abs(cf(np.array([tau]))[0]) < 1e-9), None)
+    if reach is None:
+        return None
+    found = []
+    for period in (40 * deviation, 65 * deviation):
+        halves = np.arange(0.5, reach * period / (2 * np.pi))
+        tau = 2 * np.pi * halves / period
+        terms = cf(tau) * np.exp(-1j * tau * mean) / (np.pi * halves)
+
+        def excess(z: Array, level: Array, tau: Array = tau, terms: Array = terms) -> Array:
+            return 0.5 - (np.exp(-1j * z[..., None] * deviation * tau) @ terms).imag - level
+
+        found.append(elementwise.find_root(excess, (-15.0, 15.0), args=(levels,)).x)
+    return (
+        mean + deviation * found[1] if np.allclose(found[0], found[1], rtol=0, atol=1e-6) else None
+    )
