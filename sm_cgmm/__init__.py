@@ -12,6 +12,7 @@ from sm_cgmm.estimators.gel import CCUE, CEL, CET, CCUEResults, CELResults
 from sm_cgmm.estimators.gmm import CGMM, CGMMResults
 from sm_cgmm.estimators.results.bootstrap import BootstrapResults
 from sm_cgmm.estimators.results.derived import DeltaMethodResults
+from sm_cgmm.estimators.results.forecasts import ForecastResults
 from sm_cgmm.estimators.results.margins import MarginalEffects
 from sm_cgmm.estimators.results.predictions import PredictionResults
 from sm_cgmm.estimators.specification import SpecificationTest, specification_test
@@ -37,6 +38,7 @@ __all__ = [
     "Comparison",
     "DeltaMethodResults",
     "FirstStage",
+    "ForecastResults",
     "HypothesisTest",
     "MarginalEffects",
     "MonteCarloResults",

@@ -37,7 +37,7 @@ class CAMLE(BaseModel, LikelihoodModel):
 
     It expands the log transition density in the conditional cumulants and sets the score
     of that expansion, less its conditional mean, to zero. It needs no grid and no α. It
-    does not maximise the expansion, so the results have no `llf` and no AIC.
+    does not maximise the expansion, so the results have no `llf`; see `log_likelihood`.
 
     Parameters
     ----------

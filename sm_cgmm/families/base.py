@@ -59,7 +59,7 @@ class Family(ABC):
         """The names of the parameters, in the order in which they are passed."""
         return [parameter.name for parameter in self._parameters]
 
-    def simulate(self, params: Any, nobs: int, rng: Seed = None) -> Array:
+    def simulate(self, params: Any, nobs: int, rng: Seed = None, *, initial: Any = None) -> Array:
         """Draw a sample, or a path of a process from its stationary law.
 
         Parameters
@@ -70,6 +70,9 @@ class Family(ABC):
             The number of observations.
         rng : int or numpy.random.Generator, optional
             The source of random numbers.
+        initial : float or array_like, optional
+            For a Markov process, the state from which the path goes on; it is not among the
+            rows returned. With several lags, the latest comes first.
 
         Returns
         -------
@@ -82,7 +85,15 @@ class Family(ABC):
             raise NotImplementedError(
                 f"{self._label} has no simulator. Give it one with simulate=."
             )
+        if initial is not None:
+            return self._draw_from(initial, self._checked(params), nobs, checks.as_generator(rng))
         return self._draw(self._checked(params), nobs, checks.as_generator(rng))
+
+    def _draw_from(self, initial: Any, params: Array, nobs: int, rng: np.random.Generator) -> Array:
+        raise ValueError(
+            f"{self._label} cannot be started from given values: initial needs a Markov process "
+            "whose simulator takes a state. Leave it out."
+        )
 
     def _checked(self, params: Any) -> Array:
         params = as_params("params", params, self.param_names)

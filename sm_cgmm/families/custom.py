@@ -227,6 +227,9 @@ class CustomMarkov(UserFamily, Process):
     def _path(self, params: Array, first: Array, steps: Array, rng: np.random.Generator) -> Array:
         return as_columns(self._user_path(params, len(steps), rng))
 
+    def _draw_from(self, initial: Any, params: Array, nobs: int, rng: np.random.Generator) -> Array:
+        return Family._draw_from(self, initial, params, nobs, rng)
+
     def _resample(self, params: Array, data: Transitions, rng: np.random.Generator) -> Transitions:
         # The user's simulator chooses its own first state.
         steps = np.ones(len(data.dt) + self._order)

@@ -105,6 +105,18 @@ class Process(Family):
         rest = self._path(params, first, steps, rng)
         return drop_single_column(np.vstack([first[: rest.shape[1]], rest]))
 
+    def _draw_from(self, initial: Any, params: Array, nobs: int, rng: np.random.Generator) -> Array:
+        first = np.ravel(initial)
+        width = (self._dimension or len(first) // self._order) * self._order
+        if first.dtype.kind not in "fiu" or len(first) != width or not np.isfinite(first).all():
+            raise ValueError(
+                f"initial must be a state of {self._label}: {width or self._order} finite "
+                f"number(s), with the latest date first; got {initial!r}."
+            )
+        if (first[list(self._non_negative)] < 0).any():
+            raise ValueError(f"initial={initial!r} is negative where {self._label} cannot be.")
+        return drop_single_column(self._path(params, first.astype(float), self._steps(nobs), rng))
+
     def _resample(self, params: Array, data: Transitions, rng: np.random.Generator) -> Transitions:
         """New transitions like these, from the first observed state."""
         past = data.state[0].reshape(self._order, -1)[::-1]

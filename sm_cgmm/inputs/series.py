@@ -54,3 +54,14 @@ def transitions(sample: Sample, family: Process) -> tuple[Transitions, Array, li
     else:
         steps = family._steps(len(sample.index) - 1)
     return family._transitions(with_gaps(sample), steps).take(ends - order), ends, notes
+
+
+def last_state(sample: Sample, family: Process) -> Array:
+    """The last observations, the latest first."""
+    order = family._order
+    if np.ptp(sample.kept[-order:]) != order - 1:
+        raise ValueError(
+            f"{family._label} goes on from its last {order} values, and one of them is missing. "
+            "End the sample before the gap."
+        )
+    return sample.endog.values[: -order - 1 : -1].ravel()

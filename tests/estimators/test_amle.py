@@ -148,7 +148,7 @@ def test_a_law_far_narrower_than_the_data(rng):
 def test_it_offers_no_likelihood_and_saves(rate):
     results = cg.CAMLE(rate, family=F.CIR(1 / 12)).fit(order=3)
     assert isinstance(results.model, LikelihoodModel)
-    assert not any(hasattr(results, name) for name in ("aic", "bic", "llf", "alpha"))
+    assert not any(hasattr(results, name) for name in ("llf", "alpha"))
     assert "exactly identified" in results.overid_test().reason
     loaded = pickle.loads(pickle.dumps(results))
     assert loaded.order == 3 and str(loaded.summary()) == str(results.summary())

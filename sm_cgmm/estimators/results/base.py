@@ -117,19 +117,10 @@ class BaseResults(WaldResults):
         """The profile empirical log-likelihood, for `CEL` and `CET`."""
         if self._record.llf is None:
             raise NotApplicable(
-                f"{self._record.estimator} maximises no likelihood, so it has no llf."
+                f"{self._record.estimator} maximises no likelihood, so it has no llf. With a "
+                "family, log_likelihood() gives that of the fitted distribution."
             )
         return self._record.llf
-
-    @property
-    def aic(self) -> float:
-        """Not available: none of these estimators maximises a parametric likelihood."""
-        raise NotApplicable(
-            f"{self._record.estimator} maximises no parametric likelihood, so information "
-            "criteria do not apply. Compare models by their overidentification tests."
-        )
-
-    bic = aic
 
     @property
     def fittedvalues(self) -> Any:

@@ -9,6 +9,8 @@ from sm_cgmm.core import scaling
 from sm_cgmm.core.arrays import Array, as_columns
 from sm_cgmm.core.operators.regularization import Spectrum
 from sm_cgmm.estimators.results.derived import DerivedResults
+from sm_cgmm.estimators.results.forecasts import Forecasts
+from sm_cgmm.estimators.results.likelihood import Likelihood
 from sm_cgmm.estimators.results.predictions import Predictions
 from sm_cgmm.families.base import Law
 from sm_cgmm.inference.pointwise import pointwise_means
@@ -21,7 +23,7 @@ _POINTS = 80
 _MOST_PANELS = 9
 
 
-class FitPlot(Predictions, DerivedResults):
+class FitPlot(Predictions, DerivedResults, Likelihood, Forecasts):
     def plot_fit(self, ax: Any = None, fig: Any = None) -> Any:
         """Compare the fitted model with the data.
 

@@ -138,6 +138,17 @@ class CKLS(Sampled, Process):
             values.append(value)
         return np.array(values).reshape(-1, 1)
 
+    def _advance(self, params: Array, values: Array, dt: float, rng: np.random.Generator) -> Array:
+        """One step of `_path`, from many states at once."""
+        kappa, mean, sigma, gamma = params
+        pull, size = -np.expm1(-kappa * dt / _PATH_STEPS / 2), sigma**2 * dt / _PATH_STEPS
+        for _ in range(_PATH_STEPS):
+            values = values + (mean - values) * pull
+            spread = np.log1p(size * values ** (2 * gamma - 2))
+            values *= np.exp(np.sqrt(spread) * rng.standard_normal(values.shape) - spread / 2)
+            values += (mean - values) * pull
+        return values
+
     def _first_state(self, params: Array, rng: np.random.Generator) -> Array:
         return self._path(params, params[1:2], np.full(100, 0.1 / params[0]), rng)[-1]
 
