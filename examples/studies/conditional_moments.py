@@ -4,10 +4,11 @@ import numpy as np
 import regressions as designs
 from common import Study
 
+import sm_cgmm as cg
+
 study = Study(__doc__)
 estimators = {
     "CGMM": designs.continuum(),
-    "augment=False": designs.continuum(model={"augment": False}),
     "OLS or 2SLS": designs.linear_instruments,
     "best instrument": designs.best_instrument,
 }
@@ -41,4 +42,25 @@ cases = {
     },
 }
 for title, simulate in cases.items():
-    study.run(title, simulate, estimators, designs.TRUTH, 1000, "best instrument")
+    study.run(title, simulate, estimators, designs.TRUTH, 500, "best instrument")
+
+papers = {
+    **estimators,
+    "augment=False": designs.continuum(model={"augment": False}),
+    "their settings": designs.continuum(model={"measure": cg.measures.Normal(1)}, alpha=0.02),
+}
+# A kernel of all the variables has a high rank, which makes these slow.
+for title in cases:
+    if (
+        "wrong control, binary" in title
+        or "five regressors, n = 1000" in title
+        or "10 variables, n = 200" in title
+    ):
+        study.run(
+            f"the papers' estimator, {title}",
+            cases[title],
+            papers,
+            designs.TRUTH,
+            60,
+            "best instrument",
+        )

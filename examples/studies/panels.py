@@ -61,7 +61,7 @@ rivals = {
 }
 for name, curve in {"linear": lambda z: 0.5 * z, "curved": lambda z: 0.3 * z + 0.3 * z**2}.items():
     study.run(
-        f"panel, {name} first stage", panel(curve), rivals, {"x": 1.0}, 1000, "best instrument"
+        f"panel, {name} first stage", panel(curve), rivals, {"x": 1.0}, 500, "best instrument"
     )
 for formula, simulate in (("y ~ [x ~ z]", cross_section), ("y ~ x", heteroskedastic)):
     rivals = {

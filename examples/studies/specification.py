@@ -79,7 +79,7 @@ DESIGNS = {
 if __name__ == "__main__":
     study = Study(__doc__)
     warnings.simplefilter("ignore")
-    rng, nrep = np.random.default_rng(study.options.seed), study.replications(1000)
+    rng, nrep = np.random.default_rng(study.options.seed), study.replications(500)
     rates = {
         name: (pd.DataFrame([tests(rng) for _ in range(nrep)]) < 0.05).mean()
         for name, tests in DESIGNS.items()

@@ -87,7 +87,7 @@ DESIGNS = {
 if __name__ == "__main__":
     study = Study(__doc__)
     warnings.simplefilter("ignore")
-    rng, nrep = np.random.default_rng(study.options.seed), study.replications(500)
+    rng, nrep = np.random.default_rng(study.options.seed), study.replications(400)
     rates = {
         name: pd.DataFrame([rejections(simulate(rng), shift) for _ in range(nrep)]).mean()
         for name, (simulate, shift) in DESIGNS.items()
@@ -95,7 +95,7 @@ if __name__ == "__main__":
     }
     print(f"Rejections at the 5% level in {nrep} samples of 250")
     print(pd.DataFrame(rates).T.round(3).to_string(), flush=True)
-    nrep = study.replications(300)
+    nrep = study.replications(200)
     for strength in (30,) * study.wants("coverage"):
         rates = pd.DataFrame([covered(design(20, strength)(rng)) for _ in range(nrep)]).mean()
         print(
