@@ -12,7 +12,7 @@ us["income"] = 400 * np.log(us.realdpi / us["pop"]).diff()
 formula = "consumption ~ [income ~ lag(consumption, 2) + lag(consumption, 3)]"
 print(cg.CGMM.from_formula(formula, us).fit().summary(), end="\n\n")
 
-# The quarterly Treasury bill rate: its changes as a stable distribution, its level as a CIR process.
+# The Treasury bill rate: its changes as a stable distribution, its level as a CIR process.
 rate = us["tbilrate"]
 print(cg.CGMM(rate.diff().dropna(), family=cg.families.Stable()).fit().summary(), end="\n\n")
 print(cg.CGMM(rate, family=cg.families.CIR(dt=1 / 4)).fit().summary())
