@@ -242,7 +242,10 @@ def test_shortfall_is_infinite_without_a_mean():
         assert results.expected_shortfall_conf_int(0.05)[0] == -np.inf
     results = fit(x, F.Stable("S0"))
     assert np.isfinite(results.expected_shortfall(0.05))
-    assert results.expected_shortfall_conf_int(0.05)[0] == -np.inf
+    assert list(results.expected_shortfall_conf_int(0.05)) == [
+        -np.inf,
+        results.ppf_conf_int(0.05)[1],
+    ]
 
 
 @pytest.mark.parametrize("name", ["arma", "cir", "cir_approximate", "stable", "sum"])

@@ -194,7 +194,7 @@ class FittedLaw(BaseResults):
         ndarray
             The lower and upper ends, along a last axis of length 2. The lower end is minus
             infinity if the interval for the index of `Stable` reaches 1.
-            Where the shortfall itself is infinite, the upper end is NaN.
+            The upper end is at most that of the quantile, which the shortfall cannot exceed.
         """
         reach = special.ndtri(1 - checks.significance_level(alpha) / 2)
         tails, params = self._lower_tails(p), self.params
@@ -210,7 +210,10 @@ class FittedLaw(BaseResults):
         lower = np.where(
             np.isfinite(values) & self._surely_has_mean(reach), values - spread, -np.inf
         )
-        return np.stack([lower, values + spread], -1).reshape(*np.shape(p), 2)
+        upper, (law, own) = values + spread, self._law(params)
+        if law._has_density(own):
+            upper = np.fmin(upper, self.ppf_conf_int(np.ravel(p), alpha)[:, 1])
+        return np.stack([lower, upper], -1).reshape(*np.shape(p), 2)
 
     def _surely_has_mean(self, reach: float) -> bool:
         """Whether the index of a stable law is so many standard errors above one."""
