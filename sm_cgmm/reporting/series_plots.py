@@ -75,5 +75,5 @@ def volatility(ax: Any, table: pd.DataFrame, coverage: float) -> None:
     )
     ax.plot(times, table["filtered"], color=_MODEL, linewidth=0.6, label="filtered")
     ax.plot(times, table["smoothed"], color=_DATA, linewidth=1.3, label="smoothed")
-    ax.set(ylabel="standard deviation of a return", title="Volatility", ylim=(0, None))
+    ax.set(ylabel="standard deviation per unit of time", title="Volatility", ylim=(0, None))
     _time_axis(ax, times)

@@ -10,7 +10,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sm_cgmm as cg
-from sm_cgmm.families.predictive.forecasts import process_ahead
+from sm_cgmm.core.transforms.tails import log_density, normal_scores
+from sm_cgmm.families.predictive.forecasts import process_ahead, series_ahead
+from sm_cgmm.families.predictive.observations import volatility_filter
 from sm_cgmm.inputs.future import past_and_future
 from sm_cgmm.inputs.sample import sample_from_arrays
 from tests.estimators.test_likelihood import fit, noncentral
@@ -113,6 +115,9 @@ def test_other_ways_of_writing_cir():
         found = ahead(family, own, [0.03], 3)
         assert_allclose(found.ppf(LEVELS)[:, 0], law.ppf(LEVELS), rtol=tolerance)
         assert_allclose(found.mean, law.mean(), rtol=tolerance)
+    piled_at_zero = noncentral(0.5, 0.05, 0.4, 1 / 12, 0.002)
+    found = ahead(declared, [0.5, 0.05, 0.4], [0.002], 1).ppf(LEVELS)[0, 0]
+    assert_allclose(found, piled_at_zero.ppf(LEVELS), atol=piled_at_zero.std() / 20)
 
 
 @pytest.mark.parametrize(
@@ -198,3 +203,38 @@ def test_volatility_agrees_with_a_particle_filter(errors, rng):
     assert_allclose(
         results.plot_volatility().axes[0].lines[-1].get_ydata(), results.smoothed_volatility
     )
+
+
+@pytest.mark.parametrize("jumps", [[], [10, -0.02, 0.03]])
+def test_the_variance_behind_prices_agrees_with_a_particle_filter(jumps, rng):
+    dt, params = 1 / 252, np.array([0.05, 20, 0.04, 0.8, -0.6, *jumps])
+    family = F.Latent((F.Bates if jumps else F.Heston)(dt))
+    prices = family.simulate(params, 150, rng=1)[:, None]
+    intensity, loc, size = jumps or (0, 0, 0)
+
+    def move(variance, value):
+        """Four Euler steps of the variance, given which the return is a mixture of normals."""
+        mean, area = 0.05 * dt, 0.0
+        for shock in np.sqrt(dt / 4) * rng.standard_normal((4, len(variance))):
+            step, area = np.sqrt(variance) * shock, area + variance * dt / 4
+            variance = np.abs(
+                variance + 20 * (0.04 - variance) * dt / 4 + 0.8 * step + 0.16 * (shock**2 - dt / 4)
+            )
+            mean = mean - 0.6 * (step + 0.2 * (shock**2 - dt / 4))
+        counts = np.arange(3 if jumps else 1)[:, None]
+        given = stats.norm.pdf(value, mean + counts * loc, np.sqrt(0.64 * area + counts * size**2))
+        return variance, stats.poisson.pmf(counts[:, 0], intensity * dt) @ given, np.sqrt(variance)
+
+    start = rng.gamma(2.5, 0.016, 20_000)
+    filtered, later, total = particle_filter(np.diff(prices[:, 0]), start, move, rng)
+    found = volatility_filter(family, params, prices)
+    assert_allclose(found.filtered[1:] @ found.scales, filtered, rtol=0.025)
+    assert_allclose(found.smoothed[1:-15] @ found.scales, later, rtol=0.05)
+    assert_allclose(log_density(found, found.returns[1:]).sum(), total, atol=0.4, rtol=0)
+
+    # The next price's residual, by the filter, is at the level of the forecast's quantile.
+    quantile = series_ahead(family, params, prices, 1).ppf(LEVELS)[0, 0, 0]
+    longer = volatility_filter(family, params, np.r_[prices, [[quantile]]])
+    assert_allclose(stats.norm.cdf(normal_scores(longer, longer.returns[1:])[-1]), 0.025, rtol=0.03)
+    with pytest.raises(NotImplementedError, match="more frequent"):
+        volatility_filter(F.Latent(F.Heston(1 / 4)), params[:5], prices)

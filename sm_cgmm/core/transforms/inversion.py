@@ -129,26 +129,29 @@ class Distribution:
 
 
 def smooth_quantiles(
-    cf: Callable[[Array], Array], mean: float, deviation: float, levels: Array
+    cf: Callable[[Array], Array], mean: float, deviation: float, levels: Array, taper: bool
 ) -> Array | None:
     """Quantiles from two evaluations of a costly function; None if it or the tails decay slowly.
 
     It is the midpoint rule of Davies (1973), whose error is the probability beyond its period.
+    With `taper` there is always an answer, which blurs a twentieth of the `deviation`.
     """
     reaches = (reach / deviation for reach in (8, 16, 32, 64, 128))
     reach = next((tau for tau in reaches if abs(cf(np.array([tau]))[0]) < 1e-9), None)
-    if reach is None:
+    if reach is None and not taper:
         return None
-    found = []
-    for period in (40 * deviation, 65 * deviation):
+    found, damping, reach = [], 20.0 * (reach is None), reach or 128 / deviation
+    for period in np.array([40, 65][: 2 - taper]) * deviation:
         halves = np.arange(0.5, reach * period / (2 * np.pi))
         tau = 2 * np.pi * halves / period
-        terms = cf(tau) * np.exp(-1j * tau * mean) / (np.pi * halves)
+        terms = cf(tau) * np.exp(-1j * tau * mean - damping * (tau / reach) ** 6) / (np.pi * halves)
 
         def excess(z: Array, level: Array, tau: Array = tau, terms: Array = terms) -> Array:
             return 0.5 - (np.exp(-1j * z[..., None] * deviation * tau) @ terms).imag - level
 
         found.append(elementwise.find_root(excess, (-15.0, 15.0), args=(levels,)).x)
     return (
-        mean + deviation * found[1] if np.allclose(found[0], found[1], rtol=0, atol=1e-6) else None
+        mean + deviation * found[-1]
+        if np.allclose(found[0], found[-1], rtol=0, atol=1e-6)
+        else None
     )

@@ -11,9 +11,10 @@ from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array, Seed, drop_single_column
 from sm_cgmm.estimators.results.base import BaseResults, NotApplicable
 from sm_cgmm.families.base import Law
-from sm_cgmm.families.latent.volatility import StochasticVolatility
 from sm_cgmm.families.predictive.forecasts import PATHS, Ahead, process_ahead, series_ahead
-from sm_cgmm.families.predictive.volatility import VolatilityFilter
+from sm_cgmm.families.predictive.observations import volatility_filter
+from sm_cgmm.families.predictive.square_root import SquareRootFilter
+from sm_cgmm.families.predictive.volatility import VolatilityFilter, volatility_band
 from sm_cgmm.families.process import Process
 from sm_cgmm.inputs import dates
 from sm_cgmm.inputs.future import past_and_future
@@ -177,16 +178,20 @@ class Forecasts(BaseResults):
         return ForecastResults(ahead, history, future, sample.labelled)
 
     @cached_property
-    def _filter(self) -> VolatilityFilter:
+    def _filter(self) -> VolatilityFilter | SquareRootFilter:
         spec = self.model._spec
-        if not isinstance(spec.family, StochasticVolatility):
-            raise NotApplicable(
-                "The volatility is filtered for family=StochasticVolatility() only."
-            )
         if spec.sample is None:
             raise NotApplicable("The volatility needs the data, which remove_data() dropped.")
-        returns = with_gaps(spec.sample)[:, 0]
-        return VolatilityFilter(self.params, returns - np.nanmean(returns))
+        try:
+            found = volatility_filter(spec.family, self.params, with_gaps(spec.sample))
+        except NotImplementedError as error:
+            raise NotApplicable(str(error)) from None
+        if found is None:
+            raise NotApplicable(
+                "The volatility is filtered for StochasticVolatility, and for Latent(Heston(dt)) "
+                "and Latent(Bates(dt)) on log prices."
+            )
+        return found
 
     def _mean_volatility(self, probabilities: Array, name: str) -> Any:
         sample, values = self.model._spec.data, probabilities @ self._filter.scales
@@ -194,15 +199,16 @@ class Forecasts(BaseResults):
 
     @property
     def filtered_volatility(self) -> Any:
-        """E[exp(h_t / 2) | r_1, ..., r_t] for `StochasticVolatility`, in the units of the returns.
+        """The mean of the hidden volatility at each date, given the data up to that date.
 
-        Every row has one, a missing return's too. The filter is Kitagawa's (1987), on a grid.
+        It is exp(h_t / 2) for `StochasticVolatility`, and √v_t, per unit of `dt`, for `Latent` of
+        `Heston` or `Bates`. Every row has one, a missing return's too. The filter is on a grid.
         """
         return self._mean_volatility(self._filter.filtered, "filtered_volatility")
 
     @property
     def smoothed_volatility(self) -> Any:
-        """E[exp(h_t / 2) | all the returns], otherwise as `filtered_volatility`."""
+        """As `filtered_volatility`, but given all the data."""
         return self._mean_volatility(self._filter.smoothed, "smoothed_volatility")
 
     def plot_volatility(self, alpha: float = 0.05, ax: Any = None, fig: Any = None) -> Any:
@@ -223,9 +229,9 @@ class Forecasts(BaseResults):
         """
         found, sample = self._filter, self.model._spec.data
         tail, smoothed = checks.significance_level(alpha) / 2, found.smoothed
-        low, high = found.band(smoothed, np.array([tail, 1 - tail])).T
+        low, high = volatility_band(found.scales, smoothed, np.array([tail, 1 - tail])).T
         columns = {
-            "size": np.abs(with_gaps(sample)[:, 0] - sample.endog.values.mean()),
+            "size": np.abs(found.returns) / np.sqrt(found.dt),
             "filtered": found.filtered @ found.scales,
             "smoothed": smoothed @ found.scales,
             "low": low,

@@ -38,7 +38,10 @@ class Likelihood(BaseResults):
             if isinstance(spec.family, Process) or regression:
                 family, data, positions, _ = conditional_model(spec)
                 return transition_factors(family, params, data), positions
-            return series_factors(spec.family, params, with_gaps(spec.sample)), spec.sample.kept
+            series, positions = with_gaps(spec.sample), spec.sample.kept
+            if spec.family._integrated:
+                positions = positions[1:][np.diff(positions) == 1]
+            return series_factors(spec.family, params, series), positions
         except NotImplementedError as error:
             raise NotApplicable(str(error)) from None
 

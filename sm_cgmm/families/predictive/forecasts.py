@@ -14,7 +14,8 @@ from sm_cgmm.families.base import Family
 from sm_cgmm.families.latent.volatility import StochasticVolatility
 from sm_cgmm.families.laws.normal import Normal
 from sm_cgmm.families.predictive.laws import law_mean
-from sm_cgmm.families.predictive.observations import kalman_filter, unknown_past
+from sm_cgmm.families.predictive.observations import kalman_filter, unknown_past, volatility_filter
+from sm_cgmm.families.predictive.square_root import SquareRootFilter
 from sm_cgmm.families.predictive.transitions import noncentral_gamma
 from sm_cgmm.families.predictive.volatility import VolatilityFilter
 from sm_cgmm.families.process import AffineProcess, Process, Transitions
@@ -41,7 +42,11 @@ def _normal(mean: Array, variance: Array) -> Ahead:
 
 
 def _inverted(
-    mean: Array, centres: Array, cf: Callable[..., Array], variance: Array | None = None
+    mean: Array,
+    centres: Array,
+    cf: Callable[..., Array],
+    variance: Array | None = None,
+    taper: bool = False,
 ) -> Ahead:
     """`cf(step, column, tau)` is that of the value less its centre."""
 
@@ -49,7 +54,7 @@ def _inverted(
         own, centre, found = partial(cf, *place), float(centres[place]), None
         if variance is not None:
             found = smooth_quantiles(
-                own, float(mean[place]) - centre, variance[place] ** 0.5, levels
+                own, float(mean[place]) - centre, variance[place] ** 0.5, levels, taper
             )
         if found is None:
             found = Distribution([(1.0, Inverse(own, 0.0))]).ppf(levels)
@@ -81,35 +86,35 @@ def _autoregression(family: Autoregression, params: Array, state: Array, count: 
     return _inverted(mean, centres, cf)
 
 
+def _mean_and_variance(
+    family: AffineProcess, params: Array, state: Array, times: Array
+) -> tuple[Array, Array]:
+    # Two outcomes for each time, whose spread only sets the units of the computation.
+    states = np.tile(state, (2 * len(times), 1))
+    outcomes = states + np.outer(np.arange(len(states)) % 2, np.abs(state) + 1e-3)
+    data = Transitions(outcomes, states, np.repeat(times, 2), 0 * states)
+    mean, covariance = family._cumulants(params, data, 2)[:2]
+    return mean[::2], np.diagonal(covariance[::2], axis1=1, axis2=2)
+
+
 def _affine(family: AffineProcess, params: Array, state: Array, times: Array) -> Ahead:
     """In continuous time, several steps are one long step."""
-    states = np.tile(state, (len(times), 1))
     if isinstance(family, NoncentralGamma):
         slope, shape, scale = family._law(params, times)
         if isinstance(family, AutoregressiveGamma):
             slope, scale = slope**times, scale * (1 - slope**times) / (1 - slope)
         law = noncentral_gamma(slope[:, None, None], shape, scale[:, None, None], state[0])
         return Ahead(law.mean()[..., 0], law.ppf)
-    # The outcomes only set the units in which the cumulants are computed.
-    probes = states + (np.abs(state) + 1e-3) * np.resize([1.0, -1.0], len(times))[:, None]
-    data = Transitions(
-        np.vstack([probes, states]), np.vstack([states] * 2), np.tile(times, 2), states
-    )
-    mean, covariance = (part[: len(times)] for part in family._cumulants(params, data, 2)[:2])
-    variance = np.diagonal(covariance, axis1=1, axis2=2)
+    mean, variance = _mean_and_variance(family, params, state, times)
     if type(family) in (Vasicek, DoubleOU):
         return _normal(mean, variance)
 
     def cf(step: int, column: int, tau: Array) -> Array:
-        # Riccati equations that are solved numerically turn stiff long after the function is dead.
-        alive = family._closed_form | (tau**2 * variance[step, column] < 1e6)
-        values, frequencies = np.zeros(len(tau), complex), np.eye(len(state))[column]
-        values[alive] = family._cf(
-            np.outer(tau[alive], frequencies), params, state[None], times[step]
-        )[0]
-        return values
+        frequencies = np.outer(tau, np.eye(len(state))[column])
+        return family._cf(frequencies, params, state[None], times[step])[0]
 
-    return _inverted(mean, np.zeros_like(mean), cf, variance)
+    # Riccati equations that are solved numerically turn stiff at high frequencies.
+    return _inverted(mean, np.zeros_like(mean), cf, variance, taper=not family._closed_form)
 
 
 def _next_values(
@@ -174,10 +179,27 @@ def _volatility(params: Array, series: Array, count: int) -> Ahead:
     return Ahead(np.full((count, 1), centre), ppf)
 
 
+def _price(found: SquareRootFilter, params: Array, last: float, count: int) -> Ahead:
+    """The forecast given the variance, averaged over its filtered distribution."""
+    process, belief, times = found.process, found.filtered[-1], found.dt * np.arange(1, count + 1)
+    likely = belief > 1e-14
+    belief, variances = belief[likely], found.scales[likely] ** 2
+
+    def cf(step: int, column: int, tau: Array) -> Array:
+        constant, slope = process._exponent(np.outer(tau, [1.0, 0.0]), params, times[step])
+        return np.exp(constant[:, None] + slope[:, 1:] * variances) @ belief
+
+    # Both cumulants are linear in the variance, and the mean does not depend on it.
+    mean, variance = _mean_and_variance(process, params, np.r_[0, belief @ variances], times)
+    return _inverted(last + mean[:, :1], np.full((count, 1), last), cf, variance)
+
+
 def series_ahead(family: Family, params: Array, series: Array, count: int) -> Ahead:
     """For a series that is not Markov, given all of it."""
     if isinstance(family, StochasticVolatility):
         return _volatility(params, series[:, 0], count)
+    if isinstance(hidden := volatility_filter(family, params, series), SquareRootFilter):
+        return _price(hidden, params, series[-1, 0], count)
     found = kalman_filter(family, params, series[:, 0])
     if found is None:
         raise unknown_past(family)

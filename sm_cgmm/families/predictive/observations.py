@@ -8,12 +8,15 @@ from scipy import stats
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.transforms.tails import Exact
 from sm_cgmm.families.base import Family, Law
+from sm_cgmm.families.latent.hidden_state import Latent
 from sm_cgmm.families.latent.linear_series import ARMA, MovingAverage
 from sm_cgmm.families.latent.volatility import StochasticVolatility
 from sm_cgmm.families.laws.elliptical import MultivariateNormal
 from sm_cgmm.families.predictive.laws import scalar_law
+from sm_cgmm.families.predictive.square_root import SquareRootFilter
 from sm_cgmm.families.predictive.transitions import Factor, gaussian_factors
 from sm_cgmm.families.predictive.volatility import VolatilityFilter
+from sm_cgmm.families.processes.heston import Heston
 
 
 def kalman_filter(family: Family, params: Array, series: Array) -> tuple[float, Any] | None:
@@ -32,11 +35,26 @@ def kalman_filter(family: Family, params: Array, series: Array) -> tuple[float, 
     return mean, model.filter(np.r_[-ar[1:], ma[1:], variance], cov_type="none")
 
 
+def volatility_filter(
+    family: Family | None, params: Array, series: Array
+) -> VolatilityFilter | SquareRootFilter | None:
+    """That of a family with a hidden volatility; else None."""
+    if isinstance(family, StochasticVolatility):
+        return VolatilityFilter(params, series[:, 0] - np.nanmean(series))
+    if (
+        isinstance(family, Latent)
+        and isinstance(family.process, Heston)
+        and family.observed == (0,)
+    ):
+        return SquareRootFilter(family.process, params, family._transform(series)[:, 0])
+    return None
+
+
 def unknown_past(family: Family) -> NotImplementedError:
     return NotImplementedError(
         f"{family._label} is not Markov in the data, and there is no filter for its hidden "
-        "state, so the distribution of an observation given its past is unknown. ARMA and "
-        "StochasticVolatility have one. Check this model by its overidentification test."
+        "state, so the distribution of an observation given its past is unknown. ARMA, "
+        "StochasticVolatility and Latent(Heston) have one. Use the overidentification test."
     )
 
 
@@ -53,9 +71,8 @@ def series_factors(family: Family, params: Array, series: Array) -> list[Factor]
                 "so its density is unknown. Check it by its overidentification test."
             )
         return [Factor(scalar_law(family, params), series[present, 0])]
-    if isinstance(family, StochasticVolatility):
-        returns = series[:, 0] - np.nanmean(series)
-        return [Factor(VolatilityFilter(params, returns), returns[present])]
+    if (hidden := volatility_filter(family, params, series)) is not None:
+        return [Factor(hidden, hidden.returns[~np.isnan(hidden.returns)])]
     found = kalman_filter(family, params, series[:, 0])
     if found is None:
         raise unknown_past(family)
