@@ -1,4 +1,4 @@
-"""Four laws for daily S&P 500 returns, and the value-at-risk of each.
+"""Four distributions for daily S&P 500 returns, and the value-at-risk of each.
 
 Give a file name to save the figure that the README shows.
 """

@@ -11,7 +11,7 @@ def check(fit: Evidence) -> list[Note]:
     if not (problem.time_series and ("Basis", "constant") in problem.lines):
         return []
     text = (
-        "Without instruments the moments only say that the stationary law is right, which "
+        "Without instruments the moments only say that the stationary distribution is right, which "
         "does not identify how fast the process moves. Hold that rate with fixed=, or use "
         "the default basis."
     )

@@ -166,7 +166,7 @@ def draws(
         )
         if error > 0:
             grid = centre + error * np.linspace(-3.5, 3.5, 100)
-            ax.plot(grid, stats.norm.pdf(grid, centre, error), color=_MODEL, label="normal law")
+            ax.plot(grid, stats.norm.pdf(grid, centre, error), color=_MODEL, label="normal")
         ax.axvline(centre, color=_QUIET, linestyle=":")
         ax.locator_params(axis="x", nbins=5)
         ax.set(title=_text(name), yticks=[])

@@ -16,7 +16,7 @@ def test_without_instruments_the_speed_is_not_identified():
     model = cg.CGMM(family.simulate(params, 3000, rng=6), family=family, basis="constant")
     with pytest.warns(EstimationWarning) as caught:
         model.fit()
-    assert any("stationary law" in str(warning.message) for warning in caught)
+    assert any("stationary distribution" in str(warning.message) for warning in caught)
     results = model.fit(fixed={"kappa": 0.8}, cov_type="sandwich")
     assert (abs(results.params - params) < 3 * results.bse)[1:].all()
 

@@ -76,9 +76,9 @@ def from_cf(cf: Callable[[Array], Array], centre: Array, spreads: Array, order: 
             return [tensors[0] + centre, *tensors[1:]]
         radius, wide = radius / 2, narrow
     raise NoCumulants(
-        f"The characteristic function is not smooth at zero, so the law has no cumulants of "
-        f"order {order}, as a stable law has none. Use CGMM, which needs no moments, or give "
-        "the family its cumulants."
+        "The characteristic function is not smooth at zero, so there are no cumulants of "
+        f"order {order}, as for a stable distribution. Use CGMM, which needs no moments, "
+        "or give the family its cumulants."
     )
 
 

@@ -89,8 +89,8 @@ class Inverse:
         if not (errors < _ACCEPTABLE).all():
             raise ValueError(
                 f"Fourier inversion does not settle at x={x[~(errors < _ACCEPTABLE)][0]:g}: the "
-                "law has atoms, or its density is infinite or jumps there. Use another point, "
-                "or draws from simulate()."
+                "distribution has atoms, or its density is infinite or jumps there. "
+                "Use another point, or draws from simulate()."
             )
         return values.clip(0) / self.spread if density else (0.5 + values).clip(0, 1)
 

@@ -45,7 +45,8 @@ class Draws:
         total = self.failures + len(self.values)
         text = (
             f"{self.failures} of {total} draws failed and are left out, which may understate "
-            f"the spread. The commonest cause: {max(self.errors, key=self.errors.__getitem__)}"
+            "the variance. The commonest cause: "
+            f"{max(self.errors, key=self.errors.__getitem__)}"
         )
         return [Note(text, ConvergenceWarning if self.failures > _MANY_FAILURES * total else None)]
 

@@ -65,7 +65,8 @@ def conditional_model(spec: Specification) -> tuple[Process, Transitions, Array,
     if outcome.shape[1] > 1:
         raise ValueError(
             f"A regression with a family, like CAMLE on independent draws, takes one response; got "
-            f"{sample.endog.names}. Fit a law in several dimensions by CGMM, without regressors."
+            f"{sample.endog.names}. Fit a multivariate distribution by CGMM, "
+            "without regressors."
         )
     exog = sample.exog or Block(np.empty((len(outcome), 0)), [])
     if exog.names:

@@ -94,7 +94,7 @@ def _problem(
         choices,
         simulate=_simulated,
         refine=refine,
-        lines=[*family_lines(family._label, measure), ("Joint law of", joint)],
+        lines=[*family_lines(family._label, measure), ("Window", joint)],
         time_series=True,
         **jobs,
     )
