@@ -35,6 +35,18 @@ class AlphaSelection:
         The draws that failed, which are left out at every α.
     notes : list of str
         Remarks on the choice.
+
+    See Also
+    --------
+    CGMM.select_alpha, Relative
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> x = cg.families.Laplace().simulate([0, 1], 300, rng=0)
+    >>> model = cg.CGMM(x, family=cg.families.Laplace(), augment=False)
+    >>> list(model.select_alpha("mse").table)
+    ['relative_alpha', 'effective_moments', 'mse']
     """
 
     alpha: float

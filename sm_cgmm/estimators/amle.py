@@ -23,7 +23,20 @@ from sm_cgmm.moments.transitions.scores import ApproximateScores
 
 
 class CAMLEResults(FitPlot):
-    """The results of `CAMLE`: as for `CGMM`, with no α and nothing overidentified."""
+    """The results of `CAMLE`: as for `CGMM`, with no α and nothing overidentified.
+
+    See Also
+    --------
+    CGMMResults
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.CIR(dt=1 / 12)
+    >>> rate = family.simulate([1.5, 0.05, 0.1], 400, rng=3)
+    >>> cg.CAMLE(rate, family=family).fit(order=3).order
+    3
+    """
 
     @property
     def order(self) -> int:
@@ -33,28 +46,53 @@ class CAMLEResults(FitPlot):
 
 @public_estimator
 class CAMLE(BaseModel, LikelihoodModel):
-    """The consistent approximate maximum likelihood estimator of Jiang and Knight (2010).
+    r"""Consistent approximate maximum likelihood for a Markov process.
 
-    It expands the log transition density in the conditional cumulants and sets the score
-    of that expansion, less its conditional mean, to zero. It needs no grid and no α. It
-    does not maximise the expansion, so the results have no `llf`; see `log_likelihood`.
+    With ℓ the Edgeworth expansion of the log transition density in the conditional cumulants,
+    it solves
+
+    .. math::
+
+        \sum_t \left(\frac{\partial\ell_t}{\partial\theta}
+        - E_{t-1} \frac{\partial\ell_t}{\partial\theta}\right) = 0.
+
+    It needs no grid and no α. It does not maximise the expansion, so the results have no `llf`;
+    see `log_likelihood`.
 
     Parameters
     ----------
     endog : array_like
         The series, shape (n,) or (n, d).
     exog : array_like, optional
-        Regressors, if `family` is the law of independent errors.
+        Regressors, if `family` is the distribution of independent errors.
     family : object from sm_cgmm.families
-        A Markov process with an observed state, or a law, with four finite moments.
+        A Markov process with an observed state, or a distribution, with four finite moments.
     bounds : dict, optional
         ``{name: (low, high)}``, with None for no bound.
     missing : {"raise", "drop"}, default "raise"
         What to do with rows that have a missing value.
 
+    Raises
+    ------
+    ValueError
+        If the family has no finite cumulants, or the data have missing values.
+
+    See Also
+    --------
+    CGMM
+
+    References
+    ----------
+    Jiang, G. J. and Knight, J. L. (2010). ECF estimation of Markov models where the transition
+    density is unknown.
+
     Examples
     --------
-    >>> CAMLE(rate, family=families.CIR(dt=1 / 12)).fit().summary()
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.CIR(dt=1 / 12)
+    >>> rate = family.simulate([1.5, 0.05, 0.1], 400, rng=3)
+    >>> round(float(cg.CAMLE(rate, family=family).fit().params[2]), 1)
+    0.1
     """
 
     _method = "root"
@@ -108,6 +146,13 @@ class CAMLE(BaseModel, LikelihoodModel):
         -------
         CAMLEResults
             In statsmodels' wrapper.
+
+        Raises
+        ------
+        ValueError
+            If an option has an invalid value, or does not apply to this model.
+        TypeError
+            If an option is unknown.
         """
         names = "start_params", "order", "cov_type", "cov_kwds", "fixed", "optim_args", "disp"
         checks.refuse_keywords("fit", unknown, (*names, "use_t"))

@@ -74,20 +74,79 @@ class TiltedResults(MomentResults):
 
 
 class CCUEResults(TiltedResults, CGMMResults):
-    """The results of `CCUE`: those of `CGMM`, with the multiplier and its tests."""
+    """The results of `CCUE`: those of `CGMM`, with the multiplier and its tests.
+
+    See Also
+    --------
+    CGMMResults, CELResults
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import sm_cgmm as cg
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> results = cg.CCUE.from_formula("foodexp ~ income", engel).fit()
+    >>> results.implied_probabilities.shape
+    (235,)
+    """
 
 
 class CELResults(TiltedResults):
-    """The results of `CEL` and `CET`: as for `CGMM`, with the multiplier and its tests."""
+    """The results of `CEL` and `CET`: as for `CGMM`, with the multiplier and its tests.
+
+    See Also
+    --------
+    CGMMResults
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import sm_cgmm as cg
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> results = cg.CEL.from_formula("foodexp ~ income", engel).fit()
+    >>> round(float(results.implied_probabilities.sum()), 6)
+    1.0
+    """
 
 
 @public_estimator
 class CCUE(ContinuumGMM):
-    __doc__ = f"""Continuously updated GMM for a continuum of moments (Chaussé 2007).
+    __doc__ = rf"""Continuously updated GMM for a continuum of moments.
 
-    It minimises n g(θ)'W(θ)g(θ), with α fixed by the CGMM fit that it starts from. The
-    operator is the sample's unless `fit` is told otherwise.
-    {MODEL_PARAMETERS}"""
+    It minimises
+
+    .. math::
+
+        n\, g(\theta)' K(\theta) \left[K(\theta)^2 + \alpha I\right]^{{-1}} g(\theta),
+
+    with α fixed by the CGMM fit that it starts from. The operator K is the sample's unless
+    `fit` is told otherwise.
+    {MODEL_PARAMETERS}
+    Raises
+    ------
+    ValueError
+        If the data have missing or infinite values or unequal lengths, or the arguments do not
+        describe one model.
+    TypeError
+        If an argument is unknown or of the wrong type.
+
+    See Also
+    --------
+    CGMM, CEL
+
+    References
+    ----------
+    Chaussé, P. (2007). Generalized empirical likelihood for a continuum of moment conditions.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import sm_cgmm as cg
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> results = cg.CCUE.from_formula("foodexp ~ income", engel).fit()
+    >>> round(float(results.params["income"]), 1)
+    0.6
+    """
 
     _method = "cue"
     _results_class = CCUEResults
@@ -148,20 +207,79 @@ class ProfileLikelihood(MomentModel, LikelihoodModel):
 
 @public_estimator
 class CEL(ProfileLikelihood):
-    __doc__ = f"""Empirical likelihood for a continuum of moments (Chaussé 2007).
+    __doc__ = rf"""Empirical likelihood for a continuum of moments.
 
-    It minimises 2 Σ log(1 − ⟨λ(θ), h_t(θ)⟩) with a regularised multiplier λ. With
-    ``weights_method="hac"`` the moments are first smoothed over time.
-    {MODEL_PARAMETERS}"""
+    With the moments f and a regularised Lagrange multiplier λ, it minimises
+
+    .. math::
+
+        2 \sum_t \log\left(1 - \lambda(\theta)' f_t(\theta)\right).
+
+    With ``weights_method="hac"`` the moments are first smoothed over time.
+    {MODEL_PARAMETERS}
+    Raises
+    ------
+    ValueError
+        If the data have missing or infinite values or unequal lengths, or the arguments do not
+        describe one model.
+    TypeError
+        If an argument is unknown or of the wrong type.
+
+    See Also
+    --------
+    CET, CCUE, CGMM
+
+    References
+    ----------
+    Chaussé, P. (2007). Generalized empirical likelihood for a continuum of moment conditions.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import sm_cgmm as cg
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> results = cg.CEL.from_formula("foodexp ~ income", engel).fit()
+    >>> round(float(results.params["income"]), 1)
+    0.6
+    """
 
     _method = "el"
 
 
 @public_estimator
 class CET(ProfileLikelihood):
-    __doc__ = f"""Exponential tilting for a continuum of moments.
+    __doc__ = rf"""Exponential tilting for a continuum of moments.
 
-    It is `CEL` with 1 − exp(v) in place of log(1 − v).
-    {MODEL_PARAMETERS}"""
+    With the moments f and a regularised Lagrange multiplier λ, it minimises
+
+    .. math::
+
+        2 \sum_t \left[1 - \exp\left(\lambda(\theta)' f_t(\theta)\right)\right].
+    {MODEL_PARAMETERS}
+    Raises
+    ------
+    ValueError
+        If the data have missing or infinite values or unequal lengths, or the arguments do not
+        describe one model.
+    TypeError
+        If an argument is unknown or of the wrong type.
+
+    See Also
+    --------
+    CEL, CCUE, CGMM
+
+    References
+    ----------
+    Chaussé, P. (2007). Generalized empirical likelihood for a continuum of moment conditions.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import sm_cgmm as cg
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> results = cg.CET.from_formula("foodexp ~ income", engel).fit()
+    >>> round(float(results.params["income"]), 1)
+    0.6
+    """
 
     _method = "et"

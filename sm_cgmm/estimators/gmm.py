@@ -27,6 +27,21 @@ class CGMMResults(MomentResults, GMMResults):
         Whether the search ended at a minimum.
     notes : list of str
         The notes under the summary.
+
+    See Also
+    --------
+    CGMM.fit, compare
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import sm_cgmm as cg
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> results = cg.CGMM.from_formula("foodexp ~ income", engel).fit()
+    >>> round(float(results.params["income"]), 1), results.nobs
+    (0.6, 235)
+    >>> results.conf_int().shape
+    (2, 2)
     """
 
     @property
@@ -101,15 +116,52 @@ class ContinuumGMM(MomentModel, GMM):
 
 @public_estimator
 class CGMM(ContinuumGMM):
-    __doc__ = f"""GMM with a continuum of moment conditions (Carrasco and Florens 2002).
+    __doc__ = rf"""GMM with a continuum of moment conditions.
 
-    It fits conditional moment models, with every function of the conditioning variables
-    as an instrument, and laws and processes known by their characteristic function.
+    It fits conditional moment models, with every function of the conditioning variables as an
+    instrument, and distributions and processes given by their characteristic function. With g
+    the sample mean of the moments and K their covariance operator, it minimises
+
+    .. math::
+
+        n\, g(\theta)' K (K^2 + \alpha I)^{{-1}} g(\theta).
+
+    By default the classical moments are not regularised, and α applies only to what the
+    continuum adds to them. The manual's page on the method has the equations.
     {MODEL_PARAMETERS}
+    Raises
+    ------
+    ValueError
+        If the data have missing or infinite values or unequal lengths, or the arguments do not
+        describe one model.
+    TypeError
+        If an argument is unknown or of the wrong type.
+
+    See Also
+    --------
+    CCUE, CEL, CET, CAMLE
+
+    References
+    ----------
+    Carrasco, M. and Florens, J.-P. (2002). Efficient GMM estimation using the empirical
+    characteristic function.
+
+    Carrasco, M., Chernov, M., Florens, J.-P. and Ghysels, E. (2003). Efficient estimation of
+    jump diffusions and general dynamic models with a continuum of moment conditions.
+
     Examples
     --------
-    >>> CGMM.from_formula("lwage ~ exper + [educ ~ motheduc]", mroz).fit().summary()
-    >>> CGMM(returns, family=families.Stable()).fit().summary()
+    >>> import numpy as np
+    >>> import sm_cgmm as cg
+    >>> z, u, v = np.random.default_rng(0).standard_normal((3, 500))
+    >>> data = {{"z": z, "x": z + u + v, "y": 2 * (z + u + v) + u}}
+    >>> results = cg.CGMM.from_formula("y ~ [x ~ z]", data).fit()
+    >>> round(results.params["x"])
+    2
+
+    >>> x = cg.families.Laplace().simulate([5, 2], 1000, rng=0)
+    >>> cg.CGMM(x, family=cg.families.Laplace()).fit().params.round().tolist()
+    [5.0, 2.0]
     """
 
     _method = "cgmm"

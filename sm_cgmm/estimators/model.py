@@ -212,6 +212,19 @@ class BaseModel(Model):
         Returns
         -------
         model
+
+        Raises
+        ------
+        ValueError
+            If the formula cannot be read, or a model with these variables is not identified.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import sm_cgmm as cg
+        >>> engel = sm.datasets.engel.load_pandas().data
+        >>> cg.CGMM.from_formula("foodexp ~ income + I(income**2)", engel).param_names
+        ['Intercept', 'income', 'I(income ** 2)']
         """
         valid = (*cls._formula_arguments, "missing", "subset", "eval_env")
         checks.refuse_keywords("from_formula", kwargs.keys() - set(valid), valid)
@@ -225,7 +238,13 @@ class BaseModel(Model):
         return cls._of(specify(sample, parsed, **kwargs))
 
     def set_param_names(self, param_names: Sequence[str], k_params: int | None = None) -> None:
-        """Rename the parameters in later fits; earlier results keep their names."""
+        """Rename the parameters in later fits; earlier results keep their names.
+
+        Raises
+        ------
+        ValueError
+            If there is not one name for each parameter.
+        """
         names = [str(name) for name in param_names]
         if len(names) != self.k_params or k_params not in (None, self.k_params):
             raise ValueError(
@@ -248,6 +267,11 @@ class BaseModel(Model):
         Returns
         -------
         ndarray
+
+        Raises
+        ------
+        NotImplementedError
+            If the model is neither a regression nor a Markov process with a mean.
         """
         params = self._params(params)
         if exog is not None:

@@ -37,8 +37,8 @@ MODEL_PARAMETERS = """
     instrument : array_like, optional
         The conditioning variables, exogenous regressors included. By default, `exog`.
     family : object from sm_cgmm.families, optional
-        A law or process to fit by its characteristic function; with `exog`, the law of
-        the errors.
+        A distribution or process to fit by its characteristic function; with `exog`, the
+        distribution of the errors.
     residual : callable, optional
         ``residual(params, endog, exog)``, of shape (n,) or (n, m), with conditional mean
         zero.
@@ -56,7 +56,7 @@ MODEL_PARAMETERS = """
         "single-index" or "spectral". The default is "exp", except in a regression with
         a `family`, where "linear" is already efficient.
     lags : int, optional
-        For a family with a latent state, fit the joint law of `lags` + 1 dates.
+        For a family with a latent state, fit the joint distribution of `lags` + 1 dates.
     augment : bool, optional
         By default the classical moments are kept and the continuum adds to them. False is
         the estimator of the papers, on the continuum alone. A `measure`, or a `basis` other
@@ -172,6 +172,22 @@ class MomentModel(BaseModel):
         -------
         results
             `CGMMResults`, `CCUEResults` or `CELResults`, in statsmodels' wrapper.
+
+        Raises
+        ------
+        ValueError
+            If an option has an invalid value, or does not apply to this model.
+        TypeError
+            If an option is unknown.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import sm_cgmm as cg
+        >>> engel = sm.datasets.engel.load_pandas().data
+        >>> model = cg.CGMM.from_formula("foodexp ~ income", engel)
+        >>> model.fit(cov_type="HAC", cov_kwds={"maxlags": 2}).bse.shape
+        (2,)
         """
         given = (start_params, maxiter, alpha, regularization, weights_method, wargs)
         rest = (cov_type, cov_kwds, fixed, optim_args, disp, use_t)
@@ -227,6 +243,14 @@ class MomentModel(BaseModel):
         Returns
         -------
         AlphaSelection
+
+        References
+        ----------
+        Carrasco, M. and Florens, J.-P. (2002). Efficient GMM estimation using the empirical
+        characteristic function.
+
+        Kotchoni, R. and Carrasco, M. (2017). The continuum-GMM estimation: theory and
+        application.
         """
         if "alpha" in fit_arguments:
             raise TypeError("select_alpha has no argument 'alpha'. Give a grid as alphas=.")

@@ -33,6 +33,19 @@ class SpecificationTest(HypothesisTest):
         The ``statistic``, ``df`` and ``pvalue`` of each variable alone and of each pair, named
         "a:b", the smallest p-value first. They are not adjusted for their number. A dummy that
         the model already fits is left out.
+
+    See Also
+    --------
+    specification_test
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import sm_cgmm as cg
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> test = cg.specification_test(sm.OLS.from_formula("foodexp ~ income", engel).fit())
+    >>> list(test.by_variable)
+    ['statistic', 'df', 'pvalue']
     """
 
     by_variable: pd.DataFrame = field(default_factory=pd.DataFrame)

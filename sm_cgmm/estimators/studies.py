@@ -35,6 +35,25 @@ class MonteCarloResults:
         Every draw, by estimator; NaN where the estimator failed.
     errors : dict
         How often each estimator raised each message.
+
+    See Also
+    --------
+    monte_carlo
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.Laplace()
+    >>> study = cg.monte_carlo(
+    ...     lambda rng: family.simulate([0, 1], 200, rng),
+    ...     {"CGMM": lambda x: cg.CGMM(x, family=family).fit()},
+    ...     {"loc": 0, "scale": 1},
+    ...     nrep=5,
+    ...     rng=0,
+    ...     progress=False,
+    ... )
+    >>> study.params["CGMM"].shape
+    (5, 2)
     """
 
     table: pd.DataFrame
@@ -154,6 +173,30 @@ def monte_carlo(
     Returns
     -------
     MonteCarloResults
+
+    Raises
+    ------
+    TypeError
+        If `estimators` or `truth` is not a dict.
+
+    See Also
+    --------
+    CGMMResults.bootstrap
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.Laplace()
+    >>> study = cg.monte_carlo(
+    ...     lambda rng: family.simulate([0, 1], 200, rng),
+    ...     {"CGMM": lambda x: cg.CGMM(x, family=family).fit()},
+    ...     {"loc": 0, "scale": 1},
+    ...     nrep=5,
+    ...     rng=0,
+    ...     progress=False,
+    ... )
+    >>> study.table.index.tolist()
+    [('CGMM', 'loc'), ('CGMM', 'scale')]
     """
     checks.check_function("simulate", simulate)
     if not isinstance(estimators, Mapping) or not hasattr(truth, "keys"):

@@ -60,7 +60,7 @@ class Family(ABC):
         return [parameter.name for parameter in self._parameters]
 
     def simulate(self, params: Any, nobs: int, rng: Seed = None, *, initial: Any = None) -> Array:
-        """Draw a sample, or a path of a process from its stationary law.
+        """Draw a sample, or a path of a process from its stationary distribution.
 
         Parameters
         ----------
@@ -78,6 +78,13 @@ class Family(ABC):
         -------
         ndarray
             Shape (nobs,), or (nobs, d) in several dimensions.
+
+        Raises
+        ------
+        ValueError
+            If a parameter is missing or out of bounds.
+        NotImplementedError
+            If a family of your own has no simulator.
         """
         nobs = checks.whole_number("nobs", nobs)
         checks.check_memory("The simulation", nobs * (self._dimension or 1), "Lower nobs.")
@@ -151,6 +158,11 @@ class Law(Family):
         -------
         ndarray
             Complex, shape (k,).
+
+        Raises
+        ------
+        ValueError
+            If a parameter is missing or out of bounds.
         """
         return self._cf(self._frequencies(tau), self._checked(params))
 
@@ -219,6 +231,6 @@ class Law(Family):
 def check_scalar_law(argument: str, given: Any) -> None:
     if not isinstance(given, Law) or given._dimension not in (1, None):
         raise TypeError(
-            f"{argument} must be a law of single independent draws, such as "
+            f"{argument} must be a distribution of one variable, such as "
             f"sm_cgmm.families.Stable(); got {given!r}."
         )

@@ -59,7 +59,13 @@ class UserFamily(Family):
 
 
 class Custom(UserFamily, Law):
-    """Independent draws from a law given by its characteristic function.
+    r"""A distribution given by your own characteristic function.
+
+    The observations are independent, and the moments are
+
+    .. math::
+
+        h_t(\tau; \theta) = e^{i\tau' x_t} - \psi(\tau; \theta).
 
     Parameters
     ----------
@@ -74,11 +80,32 @@ class Custom(UserFamily, Law):
         ``simulate(params, nobs, rng)`` returns a sample. The parametric bootstrap
         needs it.
 
+    Raises
+    ------
+    TypeError
+        If a function is not callable.
+    ValueError
+        If a starting value lies outside its bounds.
+
+    See Also
+    --------
+    CustomMarkov
+
+    References
+    ----------
+    Carrasco, M. and Florens, J.-P. (2002). Efficient GMM estimation using the empirical
+    characteristic function.
+
     Examples
     --------
+    >>> import numpy as np
+    >>> import sm_cgmm as cg
     >>> def cauchy(tau, params):
     ...     return np.exp(1j * params[0] * tau - params[1] * np.abs(tau))
-    >>> family = Custom(cauchy, {"loc": 0.0, "scale": 1.0}, {"scale": (0, None)})
+    >>> family = cg.families.Custom(cauchy, {"loc": 0.0, "scale": 1.0}, {"scale": (0, None)})
+    >>> x = 5 + 2 * np.random.default_rng(0).standard_cauchy(2000)
+    >>> cg.CGMM(x, family=family).fit().params.round().tolist()
+    [5.0, 2.0]
     """
 
     def __init__(
@@ -118,7 +145,13 @@ class Custom(UserFamily, Law):
 
 
 class CustomMarkov(UserFamily, Process):
-    """A Markov process given by its conditional characteristic function or cumulants.
+    r"""A Markov process given by your own conditional characteristic function or cumulants.
+
+    The fit sets to zero the covariances of functions of the state with
+
+    .. math::
+
+        e^{i\tau' x_{t+1}} - \psi(\tau; \theta, x_t).
 
     Parameters
     ----------
@@ -142,6 +175,32 @@ class CustomMarkov(UserFamily, Process):
     integrated : sequence of int, optional
         Columns that are not stationary. They are no instruments, and the functions see
         them measured from their latest value.
+
+    Raises
+    ------
+    TypeError
+        If a function is not callable.
+    ValueError
+        If `cf` and `cumulants` are both None, or a starting value lies outside its bounds.
+
+    See Also
+    --------
+    AffineJumpDiffusion, ConditionalSimulator
+
+    References
+    ----------
+    Carrasco, M., Chernov, M., Florens, J.-P. and Ghysels, E. (2003). Efficient estimation of
+    jump diffusions and general dynamic models with a continuum of moment conditions.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sm_cgmm as cg
+    >>> def arch(tau, params, state):
+    ...     return np.exp(-np.outer(params[0] + params[1] * state**2, tau**2) / 2)
+    >>> family = cg.families.CustomMarkov(arch, {"omega": 1.0, "alpha": 0.1})
+    >>> family.cf([0.5, 1.0, 2.0], [0.5, 0.4], state=[0.0, 1.0]).shape
+    (2, 3)
     """
 
     def __init__(

@@ -53,6 +53,13 @@ class Process(Family):
         -------
         ndarray
             Complex: shape (k,) for one state and (n, k) for several.
+
+        Raises
+        ------
+        ValueError
+            If a parameter is out of bounds, or `state` has the wrong shape.
+        NotImplementedError
+            If the family has no characteristic function.
         """
         if not self._has_cf:
             raise NotImplementedError(f"{self._label} has no characteristic function.")

@@ -28,13 +28,28 @@ class HypothesisTest:
     pvalue : float
         The probability of a larger statistic under the null; NaN if there is a `reason`.
     df : float
-        The effective degrees of freedom: the sum of the weights of the χ² law.
+        The effective degrees of freedom: the sum of the weights of the χ² distribution.
     distribution : str
-        The law that the statistic is compared with.
+        The distribution that the statistic is compared with.
     null : str
         The null hypothesis.
     reason : str or None
         Why the test does not apply, if it does not.
+
+    See Also
+    --------
+    CGMMResults.overid_test, specification_test
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sm_cgmm as cg
+    >>> z, u, v = np.random.default_rng(0).standard_normal((3, 500))
+    >>> data = {"z": z, "x": z + u + v, "y": 2 * (z + u + v) + u}
+    >>> results = cg.CGMM.from_formula("y ~ [x ~ z]", data).fit()
+    >>> test = results.endogeneity_test()
+    >>> bool(test.pvalue < 0.01), test.reason
+    (True, None)
     """
 
     __test__ = False

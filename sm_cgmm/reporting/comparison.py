@@ -45,7 +45,21 @@ class _Row(NamedTuple):
 
 
 class Comparison(Report):
-    """The table that `compare` makes: `as_text`, `as_latex`, `as_html`, `as_csv`, `as_frame`."""
+    """The table that `compare` makes: `as_text`, `as_latex`, `as_html`, `as_csv`, `as_frame`.
+
+    See Also
+    --------
+    compare
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import sm_cgmm as cg
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> results = cg.CGMM.from_formula("foodexp ~ income", engel).fit()
+    >>> cg.compare({"CGMM": results}).as_frame().columns.tolist()
+    ['CGMM']
+    """
 
     _text_rows: Sequence[_Row] = ()
     _caption: str | None = None

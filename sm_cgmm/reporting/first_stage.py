@@ -33,11 +33,25 @@ class FirstStage(Report):
         ``continuum_moments`` and ``continuum_rsquared``; ``augmented_f`` is the effective F of
         both together.
 
+    See Also
+    --------
+    CGMMResults.weak_iv_conf_set
+
     References
     ----------
     Montiel Olea and Pflueger (2013), "A robust test for weak instruments", Journal of Business
     and Economic Statistics 31. Sanderson and Windmeijer (2016), "A weak instrument F-test in
     linear IV models with multiple endogenous variables", Journal of Econometrics 190.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sm_cgmm as cg
+    >>> z, u, v = np.random.default_rng(0).standard_normal((3, 500))
+    >>> data = {"z": z, "x": z + u + v, "y": 2 * (z + u + v) + u}
+    >>> results = cg.CGMM.from_formula("y ~ [x ~ z]", data).fit()
+    >>> bool(results.first_stage.diagnostics.loc["x", "f"] > 100)
+    True
     """
 
     def __init__(self, rows: dict[str, dict[str, float]]) -> None:

@@ -44,7 +44,10 @@ class Basis:
 
 @dataclass(frozen=True)
 class Exponential(Basis):
-    """Instruments exp(iτ'z) for every τ: the default, ``basis="exp"``.
+    r"""Instruments exp(iτ'z) for every τ: the default, ``basis="exp"``.
+
+    With the default measure the inner product of the instruments of two rows is a Gaussian
+    kernel, :math:`\exp(-\|z_t-z_s\|^2/2b^2)`, of the whitened variables z with b = `bandwidth`.
 
     Parameters
     ----------
@@ -56,6 +59,28 @@ class Exponential(Basis):
     tol : float, default 1e-6
         The share of the kernel that may be left out once 40 columns are in use. A
         smaller one matters only with an α far below the default.
+
+    Raises
+    ------
+    ValueError
+        If `bandwidth`, `max_rank` or `tol` is not positive.
+
+    See Also
+    --------
+    Indicator, Linear
+
+    References
+    ----------
+    Bierens, H. J. (1982). Consistent model specification tests.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import sm_cgmm as cg
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> basis = cg.bases.Exponential(bandwidth=2)
+    >>> cg.CGMM.from_formula("foodexp ~ income", engel, basis=basis).fit().params.shape
+    (2,)
     """
 
     bandwidth: float | None = None
@@ -110,6 +135,29 @@ class Indicator(Basis):
     ----------
     max_nodes : int, default 500
         In a larger sample, this many evenly spaced observations serve as τ.
+
+    Raises
+    ------
+    ValueError
+        If `max_nodes` is below 2.
+
+    See Also
+    --------
+    Exponential
+
+    References
+    ----------
+    Domínguez, M. A. and Lobato, I. N. (2004). Consistent estimation of models defined by
+    conditional moment restrictions.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import sm_cgmm as cg
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> basis = cg.bases.Indicator()
+    >>> cg.CGMM.from_formula("foodexp ~ income", engel, basis=basis).fit().params.shape
+    (2,)
     """
 
     max_nodes: int = 500
@@ -157,6 +205,23 @@ class Linear(Basis):
     """The columns themselves, as in classical GMM: ``basis="linear"``.
 
     They are orthonormalised, so the first step is two-stage least squares.
+
+    See Also
+    --------
+    Exponential
+
+    References
+    ----------
+    Hansen, L. P. (1982). Large sample properties of generalized method of moments estimators.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import sm_cgmm as cg
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> basis = cg.bases.Linear()
+    >>> cg.CGMM.from_formula("foodexp ~ income", engel, basis=basis).fit().params.shape
+    (2,)
     """
 
     _name: ClassVar[str] = "linear"
@@ -167,7 +232,23 @@ class Linear(Basis):
 
 @dataclass(frozen=True)
 class Constant(Basis):
-    """No instrument but the constant: ``basis="constant"``."""
+    """No instrument but the constant: ``basis="constant"``.
+
+    For a Markov process these moments do not identify the speed of mean reversion.
+
+    See Also
+    --------
+    Linear, SingleIndex
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import sm_cgmm as cg
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> mean = cg.CGMM.from_formula("foodexp ~ 1", engel, basis=cg.bases.Constant()).fit()
+    >>> round(mean.params["Intercept"])
+    624
+    """
 
     _name: ClassVar[str] = "constant"
 
@@ -181,6 +262,24 @@ class SingleIndex(Basis):
     """For a Markov process, exp(iτ'x) at the outcome's own τ: ``basis="single-index"``.
 
     It is less efficient than the default double index and serves for comparison.
+
+    See Also
+    --------
+    Exponential
+
+    References
+    ----------
+    Carrasco, M., Chernov, M., Florens, J.-P. and Ghysels, E. (2003). Efficient estimation of
+    jump diffusions and general dynamic models with a continuum of moment conditions.
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.Vasicek(dt=1)
+    >>> x = family.simulate([0.5, 0, 1], 300, rng=0)
+    >>> model = cg.CGMM(x, family=family, basis=cg.bases.SingleIndex())
+    >>> model.fit().params.shape
+    (3,)
     """
 
     _name: ClassVar[str] = "single-index"
@@ -196,6 +295,28 @@ class Spectral(Basis):
     ----------
     maxlag : int, default 50
         The number of autocovariances in the cumulative spectrum. Lag j has weight 1/j.
+
+    Raises
+    ------
+    ValueError
+        If `maxlag` is below 1.
+
+    See Also
+    --------
+    Exponential
+
+    References
+    ----------
+    Berkowitz, J. (2001). Generalized spectral estimation of the consumption-based asset pricing
+    model.
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> x = cg.families.ARMA(1, 0).simulate([0.5, 1], 1000, rng=0)
+    >>> results = cg.CGMM(x[1:], x[:-1], basis=cg.bases.Spectral(maxlag=20)).fit()
+    >>> round(float(results.params[0]), 1)
+    0.5
     """
 
     maxlag: int = 50

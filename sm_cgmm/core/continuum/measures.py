@@ -85,9 +85,14 @@ def _from_half(points: Array, weights: Array, mirrored: bool) -> Nodes:
 
 @dataclass(frozen=True)
 class StudentT(Measure):
-    """Student's t measure, the default for characteristic functions.
+    r"""Student's t measure, the default for characteristic functions.
 
-    Its heavy tails keep the high frequencies that peaked, skewed and mixed laws need.
+    Its heavy tails keep the high frequencies that peaked, skewed and mixed distributions need.
+    In one dimension, with ν = `df` and s = `scale`, its density is
+
+    .. math::
+
+        \pi(\tau) \propto \left(1 + \frac{\tau^2}{\nu s^2}\right)^{-(\nu + 1) / 2}.
 
     Parameters
     ----------
@@ -95,10 +100,27 @@ class StudentT(Measure):
         Degrees of freedom.
     scale : float, optional
         The scale of τ, in one over the units of the data. By default it is one over
-        a robust spread of the data.
+        a robust scale of the data.
     nodes : int, optional
         Nodes on the half-line, which reach 20 times `scale`, or scrambled Sobol nodes
         in several dimensions. The default runs from 32 in one dimension to 256.
+
+    Raises
+    ------
+    ValueError
+        If `df` or `scale` is not positive, or `nodes` is below 2.
+
+    See Also
+    --------
+    Normal, Uniform, Discrete
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> x = cg.families.Laplace().simulate([0, 1], 1000, rng=0)
+    >>> measure = cg.measures.StudentT(df=5)
+    >>> cg.CGMM(x, family=cg.families.Laplace(), measure=measure).fit().converged
+    True
     """
 
     df: float = 3.0
@@ -133,16 +155,44 @@ class StudentT(Measure):
 
 @dataclass(frozen=True)
 class Normal(Measure):
-    """The normal measure. ``Normal(scale=1)`` is the one that the papers use.
+    r"""The normal measure. ``Normal(scale=1)`` is the one that the papers use.
+
+    With s = `scale`, its density is
+
+    .. math::
+
+        \pi(\tau) \propto \exp\left(-\frac{\tau'\tau}{2 s^2}\right).
 
     Parameters
     ----------
     scale : float, optional
         The standard deviation of τ, in one over the units of the data. By default it
-        follows the spread of the data.
+        follows the scale of the data.
     nodes : int, optional
         Gauss-Hermite nodes on the half-line, or scrambled Sobol nodes in several
         dimensions. Instruments need none: their integral has a closed form.
+
+    Raises
+    ------
+    ValueError
+        If `scale` is not positive, or `nodes` is below 2.
+
+    See Also
+    --------
+    StudentT
+
+    References
+    ----------
+    Carrasco, M. and Florens, J.-P. (2002). Efficient GMM estimation using the empirical
+    characteristic function.
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> x = cg.families.Laplace().simulate([0, 1], 1000, rng=0)
+    >>> measure = cg.measures.Normal(scale=1)
+    >>> cg.CGMM(x, family=cg.families.Laplace(), measure=measure).fit().converged
+    True
     """
 
     scale: float | None = None
@@ -177,6 +227,23 @@ class Uniform(Measure):
         The ends of the interval, in the units of τ.
     nodes : int, optional
         Gauss-Legendre nodes, or scrambled Sobol nodes in several dimensions.
+
+    Raises
+    ------
+    ValueError
+        If `low` is not below `high`.
+
+    See Also
+    --------
+    StudentT, Discrete
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> x = cg.families.Laplace().simulate([0, 1], 1000, rng=0)
+    >>> measure = cg.measures.Uniform(0, 2)
+    >>> cg.CGMM(x, family=cg.families.Laplace(), measure=measure).fit().converged
+    True
     """
 
     low: float = -1.0
@@ -208,6 +275,28 @@ class Discrete(Measure):
         The values of τ, shape (k,) or (k, d), in one over the units of the data.
     weights : array_like, optional
         Their positive masses, equal by default.
+
+    Raises
+    ------
+    ValueError
+        If a point is not finite, or a weight is not positive.
+
+    See Also
+    --------
+    StudentT
+
+    References
+    ----------
+    Feuerverger, A. and McDunnough, P. (1981). On the efficiency of empirical characteristic
+    function procedures.
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> x = cg.families.Laplace().simulate([0, 1], 1000, rng=0)
+    >>> measure = cg.measures.Discrete([0.5, 1.0, 2.0])
+    >>> cg.CGMM(x, family=cg.families.Laplace(), measure=measure).fit().converged
+    True
     """
 
     points: Any

@@ -21,6 +21,23 @@ class Relative:
     ----------
     value : float
         α divided by the square of the largest eigenvalue of the covariance operator.
+
+    Raises
+    ------
+    ValueError
+        If `value` is not positive.
+
+    See Also
+    --------
+    CGMM.select_alpha
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> x = cg.families.Laplace().simulate([5, 2], 1000, rng=0)
+    >>> model = cg.CGMM(x, family=cg.families.Laplace())
+    >>> model.fit(alpha=cg.Relative(1e-4)).params.round().tolist()
+    [5.0, 2.0]
     """
 
     value: float

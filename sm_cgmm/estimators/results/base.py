@@ -159,6 +159,19 @@ class BaseResults(WaldResults):
         Series, DataFrame or ndarray
             NaN in the rows with a missing value. With a `family` it is the location x'β.
             Absorbed effects are added by their columns, and the mean follows the link.
+
+        See Also
+        --------
+        get_prediction : With standard errors.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import sm_cgmm as cg
+        >>> engel = sm.datasets.engel.load_pandas().data
+        >>> results = cg.CGMM.from_formula("foodexp ~ income", engel).fit()
+        >>> results.predict({"income": [500, 1500]}).shape
+        (2,)
         """
         if exog is None:
             return self._by_row(self.model.predict(self.params))
@@ -176,12 +189,34 @@ class BaseResults(WaldResults):
         method : {"carrasco-florens", "weighted-chi2", "lm", "lr"}
             "carrasco-florens" standardises n g'Wg and ignores that the parameters were
             estimated, so it rejects too seldom. "weighted-chi2" compares n g'Wg with its
-            limiting law and is the one to report. "lm" and "lr" are for `CCUE`, `CEL`
+            limiting distribution and is the one to report. "lm" and "lr" are for `CCUE`, `CEL`
             and `CET`.
 
         Returns
         -------
         HypothesisTest
+
+        Raises
+        ------
+        ValueError
+            If `method` is "lm" or "lr" and the estimator has no multiplier.
+
+        See Also
+        --------
+        jtest, plot_moments
+
+        References
+        ----------
+        Carrasco, M. and Florens, J.-P. (2002). Efficient GMM estimation using the empirical
+        characteristic function.
+
+        Examples
+        --------
+        >>> import sm_cgmm as cg
+        >>> x = cg.families.Laplace().simulate([0, 1], 1000, rng=0)
+        >>> results = cg.CGMM(x, family=cg.families.Laplace()).fit()
+        >>> bool(results.overid_test("weighted-chi2").pvalue > 0.01)
+        True
         """
         tests = self._record.tests
         if method in ("lm", "lr") and method not in tests:
@@ -198,6 +233,15 @@ class BaseResults(WaldResults):
         -------
         tuple
             J = n g'Wg, its p-value and the effective degrees of freedom.
+
+        See Also
+        --------
+        overid_test
+
+        References
+        ----------
+        Hansen, L. P. (1982). Large sample properties of generalized method of moments
+        estimators.
         """
         test = self._record.tests["weighted-chi2"]
         return test.statistic, test.pvalue, test.df
@@ -238,6 +282,15 @@ class BaseResults(WaldResults):
         Returns
         -------
         BootstrapResults
+
+        See Also
+        --------
+        BootstrapResults
+
+        References
+        ----------
+        Hall, P. and Horowitz, J. L. (1996). Bootstrap critical values for tests based on
+        generalized-method-of-moments estimators.
         """
         run = Run.checked(nrep, rng, n_jobs, progress)
         sample = self.model._spec.data
@@ -282,6 +335,10 @@ class BaseResults(WaldResults):
         -------
         statsmodels.iolib.summary.Summary
             It has `as_text`, `as_latex`, `as_html` and `as_csv`.
+
+        See Also
+        --------
+        summary2, sm_cgmm.compare
         """
         names = self.model.param_names if xname is None else list(xname)
         response = yname or self.model.endog_names
@@ -328,6 +385,23 @@ class BaseResults(WaldResults):
             Where to write. If saving fails, a file that was at this path is left whole.
         remove_data : bool, default False
             Whether to leave the data out of the file. These results keep theirs.
+
+        See Also
+        --------
+        remove_data
+
+        Examples
+        --------
+        >>> import io
+        >>> import statsmodels.api as sm
+        >>> import sm_cgmm as cg
+        >>> engel = sm.datasets.engel.load_pandas().data
+        >>> results = cg.CGMM.from_formula("foodexp ~ income", engel).fit()
+        >>> file = io.BytesIO()
+        >>> results.save(file)
+        >>> _ = file.seek(0)
+        >>> cg.CGMMResults.load(file).params.equals(results.params)
+        True
         """
         results = self
         if remove_data:

@@ -45,6 +45,20 @@ class BootstrapResults:
         The draws that were tried.
     notes : list of str
         The notes under the summary.
+
+    See Also
+    --------
+    CGMMResults.bootstrap
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import sm_cgmm as cg
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> results = cg.CGMM.from_formula("foodexp ~ income", engel).fit()
+    >>> draws = results.bootstrap(20, rng=0, progress=False)
+    >>> draws.params.shape
+    (20, 2)
     """
 
     def __init__(
@@ -131,7 +145,7 @@ class BootstrapResults:
         )
 
     def plot(self, ax: Any = None, fig: Any = None) -> Any:
-        """Histograms of the draws beside the normal law of the fit. It returns the figure."""
+        """Histograms of the draws beside the fit's normal approximation. It returns the figure."""
         record, free = self._record, ~np.array(self._record.fixed)
         axes, names = plots.axes(int(free.sum()), ax, fig), np.array(self._names)[free].tolist()
         plots.draws(axes, self._draws[:, free], record.params[free], record.bse[free], names)

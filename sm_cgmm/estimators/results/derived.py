@@ -24,6 +24,19 @@ class DeltaMethodResults:
     ----------
     params, bse, tvalues, pvalues : Series
         For each function. The tests are of a value of zero.
+
+    See Also
+    --------
+    CGMMResults.delta_method
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import sm_cgmm as cg
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> results = cg.CGMM.from_formula("foodexp ~ income", engel).fit()
+    >>> results.delta_method({"rest": "1 - income"}).params.round(1).to_dict()
+    {'rest': 0.4}
     """
 
     def __init__(

@@ -34,7 +34,7 @@ class FittedLaw(BaseResults):
         family, names = self.model._spec.family, self.model._labels["exog_names"]
         if family is None:
             raise NotImplementedError(
-                "A model of moments alone says nothing of the law of the data. This needs "
+                "A model of moments alone says nothing of the distribution of the data. This needs "
                 "a model with family=."
             )
         if isinstance(family, Law) and names:
@@ -45,7 +45,7 @@ class FittedLaw(BaseResults):
         law, params = self._law(params)
         if not isinstance(law, Law) or len(self.model._labels["endog_names"]) > 1:
             raise NotImplementedError(
-                f"pdf, cdf, ppf and expected_shortfall need a law of single independent draws, "
+                "pdf, cdf, ppf and expected_shortfall need a distribution of one variable, "
                 f"which {law._label} is not. Use get_forecast or simulate."
             )
         if density and not law._has_density(params):
@@ -53,7 +53,7 @@ class FittedLaw(BaseResults):
         return law._distribution(params)
 
     def simulate(self, nobs: int, rng: Seed = None, *, initial: Any = None) -> Array:
-        """Draw from the fitted law or process; for a regression, draw errors.
+        """Draw from the fitted distribution or process; for a regression, draw errors.
 
         Parameters
         ----------
@@ -79,15 +79,55 @@ class FittedLaw(BaseResults):
         return family.simulate(params, nobs, rng, initial=initial)
 
     def pdf(self, x: Any) -> Any:
-        """The fitted density at `x`, by Fourier inversion; in a regression, of the errors."""
+        """The fitted density at `x`, by Fourier inversion; in a regression, of the errors.
+
+        Raises
+        ------
+        NotImplementedError
+            If the family is not a distribution of one variable.
+
+        See Also
+        --------
+        cdf, ppf
+        """
         return _like(x, self._distribution(self.params, True).pdf(np.ravel(x).astype(float)))
 
     def cdf(self, x: Any) -> Any:
-        """The fitted distribution function at `x`, to an absolute error of about 1e-11."""
+        """The fitted distribution function at `x`, to an absolute error of about 1e-11.
+
+        Raises
+        ------
+        NotImplementedError
+            If the family is not a distribution of one variable.
+
+        See Also
+        --------
+        pdf, ppf
+        """
         return _like(x, self._distribution(self.params).cdf(np.ravel(x).astype(float)))
 
     def ppf(self, q: Any) -> Any:
-        """The fitted quantiles at levels `q`. The value-at-risk at 99% is ``-ppf(0.01)``."""
+        """The fitted quantiles at levels `q`. The value-at-risk at 99% is ``-ppf(0.01)``.
+
+        Raises
+        ------
+        ValueError
+            If `q` is not a probability, or too near 0 or 1.
+        NotImplementedError
+            If the family is not a distribution of one variable.
+
+        See Also
+        --------
+        ppf_conf_int, expected_shortfall
+
+        Examples
+        --------
+        >>> import sm_cgmm as cg
+        >>> x = cg.families.Laplace().simulate([0, 1], 1000, rng=0)
+        >>> results = cg.CGMM(x, family=cg.families.Laplace()).fit()
+        >>> round(float(results.cdf(results.ppf(0.01))), 6)
+        0.01
+        """
         levels, least = np.ravel(q).astype(float), inversion.SMALLEST_TAIL
         outside = ~((levels >= least) & (levels <= 1 - least))
         if outside.any():
@@ -158,7 +198,7 @@ class FittedLaw(BaseResults):
         Raises
         ------
         NotImplementedError
-            If the family is not a distribution of single independent draws.
+            If the family is not a distribution of one variable.
 
         See Also
         --------

@@ -33,6 +33,18 @@ class ForecastResults:
         The conditional mean at each date; NaN if the errors have no mean.
     row_labels : Index
         The dates.
+
+    See Also
+    --------
+    CGMMResults.get_forecast
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.CIR(dt=1 / 12)
+    >>> rate = family.simulate([1.5, 0.05, 0.1], 400, rng=3)
+    >>> list(cg.CGMM(rate, family=family).fit().get_forecast(12).summary_frame())
+    ['mean', 'mean_ci_lower', 'mean_ci_upper']
     """
 
     def __init__(

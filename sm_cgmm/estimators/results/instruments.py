@@ -76,6 +76,16 @@ class InstrumentResults(BaseResults):
         ----------
         Moreira (2003), Econometrica 71. Kleibergen (2005), Econometrica 73. Stock and Wright
         (2000), Econometrica 68. Antoine and Lavergne (2023), Journal of Econometrics 235.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import sm_cgmm as cg
+        >>> z, u, v = np.random.default_rng(0).standard_normal((3, 500))
+        >>> data = {"z": z, "x": z + u + v, "y": 2 * (z + u + v) + u}
+        >>> results = cg.CGMM.from_formula("y ~ [x ~ z]", data).fit()
+        >>> bool(results.weak_iv_test("x = 0").pvalue < 0.01)
+        True
         """
         matrix, values = linear_restrictions(restrictions, self.model.param_names)
         method = checks.choose("method", method, NAMES)
@@ -102,6 +112,21 @@ class InstrumentResults(BaseResults):
             Intervals in rising order. An infinite end means that the data do not bound the
             coefficient, and an empty list that no value fits the instruments. A nonlinear model
             is searched a hundred standard errors each way.
+
+        See Also
+        --------
+        weak_iv_test
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import sm_cgmm as cg
+        >>> z, u, v = np.random.default_rng(0).standard_normal((3, 500))
+        >>> data = {"z": z, "x": z + u + v, "y": 2 * (z + u + v) + u}
+        >>> results = cg.CGMM.from_formula("y ~ [x ~ z]", data).fit()
+        >>> [(low, high)] = results.weak_iv_conf_set("x")
+        >>> bool(1.5 < low < high < 2.5)
+        True
         """
         names, stages = self.model.param_names, list(self._record.first_stage)
         name = stages[0] if name is None and len(stages) == 1 else name
@@ -125,6 +150,14 @@ class InstrumentResults(BaseResults):
         ------
         ValueError
             If no regressor is endogenous.
+
+        See Also
+        --------
+        compare_classical
+
+        References
+        ----------
+        Hausman, J. A. (1978). Specification tests in econometrics.
         """
         with np.errstate(all="ignore"):
             return endogeneity(self._fit.problem, self._linear)

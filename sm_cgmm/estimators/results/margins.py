@@ -30,6 +30,19 @@ class MarginalEffects:
         observation, and there are no standard errors.
     margeff_cov : ndarray
         Their covariance.
+
+    See Also
+    --------
+    CGMMResults.get_margeff
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import sm_cgmm as cg
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> results = cg.CGMM.from_formula("foodexp ~ income", engel).fit()
+    >>> results.get_margeff(method="eyex").margeff.round(1).tolist()
+    [0.9]
     """
 
     def __init__(

@@ -64,7 +64,7 @@ class MomentResults(RegressionResults, InstrumentResults, MomentPlots):
     def criterion_test(self, restrictions: Any) -> HypothesisTest:
         """Test linear restrictions by how much they raise the criterion.
 
-        The weights and α of this fit are kept, and the null law is a weighted χ² that
+        The weights and α of this fit are kept, and the null distribution is a weighted χ² that
         allows for the regularisation and the covariance type. For `CEL` it is the
         likelihood-ratio test.
 
@@ -76,6 +76,19 @@ class MomentResults(RegressionResults, InstrumentResults, MomentPlots):
         Returns
         -------
         HypothesisTest
+
+        See Also
+        --------
+        criterion_conf_int, wald_test
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import sm_cgmm as cg
+        >>> engel = sm.datasets.engel.load_pandas().data
+        >>> results = cg.CGMM.from_formula("foodexp ~ income", engel).fit()
+        >>> bool(results.criterion_test("income = 0").pvalue < 0.01)
+        True
         """
         names = self.model.param_names
         matrix, values = linear_restrictions(restrictions, names)
@@ -102,6 +115,10 @@ class MomentResults(RegressionResults, InstrumentResults, MomentPlots):
         -------
         ndarray or DataFrame
             The lower and upper ends; NaN for a parameter with no standard error.
+
+        See Also
+        --------
+        criterion_test, conf_int
         """
         alpha, profile = (checks.significance_level(alpha), self._profile())
         ends = [
@@ -119,6 +136,23 @@ class MomentResults(RegressionResults, InstrumentResults, MomentPlots):
             For each parameter the estimate and standard error of both fits, and ``shift``,
             the change in standard errors. The intervals are valid on any nodes; a large
             shift or a smaller standard error means that more nodes would be more accurate.
+
+        Raises
+        ------
+        ValueError
+            If the moments use no quadrature nodes.
+
+        See Also
+        --------
+        alpha_sensitivity
+
+        Examples
+        --------
+        >>> import sm_cgmm as cg
+        >>> x = cg.families.Laplace().simulate([0, 1], 1000, rng=0)
+        >>> results = cg.CGMM(x, family=cg.families.Laplace()).fit()
+        >>> bool(results.node_sensitivity()["shift"].abs().max() < 0.5)
+        True
         """
         problem, options, _ = self._fit
         if problem.refine is None:
@@ -163,6 +197,18 @@ class MomentResults(RegressionResults, InstrumentResults, MomentPlots):
             Indexed by α. ``table["params"]`` and ``table["bse"]`` have a column for each
             parameter and ``table["pvalue"]`` one for each overidentification test; the other
             columns are ``relative_alpha``, ``effective_moments``, ``J`` and ``converged``.
+
+        See Also
+        --------
+        plot_sensitivity, node_sensitivity
+
+        Examples
+        --------
+        >>> import sm_cgmm as cg
+        >>> x = cg.families.Laplace().simulate([0, 1], 1000, rng=0)
+        >>> results = cg.CGMM(x, family=cg.families.Laplace()).fit()
+        >>> results.alpha_sensitivity([cg.Relative(1e-6), cg.Relative(1e-3)])["params"].shape
+        (2, 2)
         """
         names, rows = self.model.param_names, {}
         with np.errstate(all="ignore"):

@@ -27,8 +27,8 @@ class FitPlot(Predictions, DerivedResults, Likelihood, Forecasts):
     def plot_fit(self, ax: Any = None, fig: Any = None) -> Any:
         """Compare the fitted model with the data.
 
-        For a law: the characteristic functions, the density and a QQ plot. For a regression
-        or a Markov process: the residuals against the conditioning variables.
+        For a distribution: the characteristic functions, the density and a QQ plot. For a
+        regression or a Markov process: the residuals against the conditioning variables.
 
         Parameters
         ----------
@@ -40,6 +40,15 @@ class FitPlot(Predictions, DerivedResults, Likelihood, Forecasts):
         Returns
         -------
         Figure
+
+        Raises
+        ------
+        NotImplementedError
+            If the model has neither residuals nor a distribution.
+
+        See Also
+        --------
+        plot_moments, plot_diagnostics
         """
         family, sample = self.model._spec.family, self.model._spec.data
         panels = [*self._characteristic_panel(), *self._residual_panels()]
@@ -49,7 +58,7 @@ class FitPlot(Predictions, DerivedResults, Likelihood, Forecasts):
             panels += self._law_panels(values, "residual" if regression else sample.endog.names[0])
         if not panels:
             raise NotImplementedError(
-                "This model has neither residuals nor a law to plot. Use plot_moments."
+                "This model has neither residuals nor a distribution to plot. Use plot_moments."
             )
         axes = plots.axes(len(panels), ax, fig)
         for target, (draw, *arguments) in zip(axes, panels):
@@ -138,7 +147,7 @@ class MomentPlots(FitPlot):
         """The mean of the moment function along τ, in standard errors.
 
         It leaves the band where the model fails. In several dimensions τ runs along one
-        line, in units of one over the spread of the data; for a finite basis there is a point
+        line, in units of one over the scale of the data; for a finite basis there is a point
         for each instrument. `ax` and `fig` are as for `plot_fit`. It returns the figure.
         """
         moments = as_indexed(self._linear.estimate.moments)

@@ -28,6 +28,19 @@ class PredictionResults:
         The mean of each row, its standard error and its variance.
     row_labels : Index or None
         The labels of the rows.
+
+    See Also
+    --------
+    CGMMResults.get_prediction
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> import sm_cgmm as cg
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> results = cg.CGMM.from_formula("foodexp ~ income", engel).fit()
+    >>> results.get_prediction({"income": [500, 1500]}).conf_int().shape
+    (2, 2)
     """
 
     def __init__(

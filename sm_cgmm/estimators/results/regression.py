@@ -58,6 +58,15 @@ class RegressionResults(BaseResults):
         The variance of the difference is that of the difference of the two influence
         functions, with the clusters or lags of the fit. Unlike Hausman's (1978) formula it does
         not need either estimator to be efficient.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import sm_cgmm as cg
+        >>> engel = sm.datasets.engel.load_pandas().data
+        >>> results = cg.CGMM.from_formula("foodexp ~ income", engel).fit()
+        >>> results.compare_classical().attrs["classical"]
+        'OLS'
         """
         with np.errstate(all="ignore"):
             usual = compared(self._fit.problem, self._classical(), self._linear)
@@ -160,7 +169,11 @@ class RegressionResults(BaseResults):
         Raises
         ------
         ValueError
-            If the model is not one linear or link equation.
+            If the model is not one equation whose mean is x'b or its inverse link.
+
+        See Also
+        --------
+        MarginalEffects, delta_method
         """
         regression = self.model._problem.regression
         if regression is None or len(regression.roles) > 1 or not regression.equations.has_index:

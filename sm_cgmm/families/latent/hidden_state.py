@@ -17,10 +17,17 @@ from sm_cgmm.families.stationary import Stationary
 
 @dataclass(frozen=True, eq=False)
 class Latent(Stationary):
-    """An affine process of which only some components are observed.
+    r"""An affine process of which only some components are observed.
 
-    ``Latent(Heston(dt))`` is Heston's model from log prices alone. A component that is
-    not stationary is passed in levels, and `cf` is the joint function of its increments.
+    ``Latent(Heston(dt))`` is Heston's model from log prices alone. The parameters are those of
+    the process. The fit matches the joint characteristic function of the observed components y
+    at L + 1 dates, where L is the model's `lags`:
+
+    .. math::
+
+        \psi(\tau_0, \dots, \tau_L) = E \exp\left(i \sum_{j=0}^L \tau_j' y_{t+j}\right).
+
+    A component that is not stationary is passed in levels, and y holds its increments.
 
     Parameters
     ----------
@@ -31,6 +38,31 @@ class Latent(Stationary):
         The components that are the columns of the data.
     start : dict, optional
         Starting values. `Heston` and `AffineJumpDiffusion` have their own.
+
+    Raises
+    ------
+    TypeError
+        If `process` is not affine, or has only one component.
+    ValueError
+        If `observed` does not list distinct components of the process.
+
+    See Also
+    --------
+    StochasticVolatility, PathSimulator
+
+    References
+    ----------
+    Carrasco, M., Chernov, M., Florens, J.-P. and Ghysels, E. (2003). Efficient estimation of
+    jump diffusions and general dynamic models with a continuum of moment conditions.
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.Latent(cg.families.Heston(dt=1 / 252))
+    >>> family.param_names
+    ['mu', 'kappa', 'mean', 'sigma', 'rho']
+    >>> family.simulate([0.05, 3, 0.04, 0.3, -0.6], 100, rng=0).shape
+    (100,)
     """
 
     process: Any

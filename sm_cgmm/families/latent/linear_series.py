@@ -56,10 +56,16 @@ def _coefficients(prefix: str, order: int, bounded: bool) -> list[Parameter]:
 
 @dataclass(frozen=True)
 class ARMA(Stationary):
-    """A Gaussian ARMA process, with the parameter names of statsmodels.
+    r"""A Gaussian ARMA process, with the parameter names of statsmodels.
 
-    The estimate is stationary and invertible. It serves as a check on the method, and comes
-    close to exact maximum likelihood in statsmodels' ARIMA.
+    .. math::
+
+        x_t - \mu = \sum_{j=1}^p \phi_j (x_{t-j} - \mu) + \varepsilon_t
+        + \sum_{j=1}^q \theta_j \varepsilon_{t-j},
+
+    with μ = ``const``, φ = ``ar.L1``, ..., θ = ``ma.L1``, ... and the error variance
+    ``sigma2``. The estimate is stationary and invertible. It serves as a check on the method,
+    and comes close to exact maximum likelihood in statsmodels' ARIMA.
 
     Parameters
     ----------
@@ -67,6 +73,29 @@ class ARMA(Stationary):
         The autoregressive and moving-average orders.
     trend : {"n", "c"}, default "n"
         With "c" the mean ``const`` is estimated and comes first; otherwise it is zero.
+
+    Raises
+    ------
+    ValueError
+        If an order is negative, or `trend` is neither "n" nor "c".
+
+    See Also
+    --------
+    Autoregression, MovingAverage
+
+    References
+    ----------
+    Knight, J. L. and Yu, J. (2002). Empirical characteristic function in time series
+    estimation.
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.ARMA(1, 1)
+    >>> family.param_names
+    ['ar.L1', 'ma.L1', 'sigma2']
+    >>> family.simulate([0.5, 0.3, 1], 100, rng=0).shape
+    (100,)
     """
 
     p: int
@@ -156,17 +185,42 @@ class ARMA(Stationary):
 
 @dataclass(frozen=True, eq=False)
 class MovingAverage(Stationary):
-    """x_t = const + e_t + ma.L1 e_{t−1} + ..., with independent errors from any law.
+    r"""A moving average with independent errors from any distribution.
 
-    The search starts from invertible coefficients. With errors that are not normal a
-    non-invertible average is a different model; reach it through `start_params`.
+    .. math::
+
+        x_t = c + \varepsilon_t + \sum_{j=1}^q \theta_j \varepsilon_{t-j},
+
+    with c = ``const`` and θ = ``ma.L1``, ... The search starts from invertible coefficients.
+    With errors that are not normal a non-invertible average is a different model; reach it
+    through `start_params`.
 
     Parameters
     ----------
     order : int, default 1
         The number of lagged errors.
-    errors : family of independent draws, default Normal()
+    errors : distribution from sm_cgmm.families, default Normal()
         Its parameters follow the coefficients, and ``const`` replaces its ``loc``.
+
+    Raises
+    ------
+    TypeError
+        If `errors` is not a distribution of one variable.
+    ValueError
+        If `order` is below 1.
+
+    See Also
+    --------
+    ARMA, Autoregression
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.MovingAverage(1, errors=cg.families.Laplace())
+    >>> family.param_names
+    ['const', 'ma.L1', 'scale']
+    >>> family.simulate([0, 0.5, 1], 100, rng=0).shape
+    (100,)
     """
 
     order: int = 1

@@ -22,25 +22,43 @@ _MIXING_GRID = np.arange(-14.0, 5.5, 0.65)
 
 @dataclass(frozen=True)
 class StochasticVolatility(Stationary):
-    """Log-normal stochastic volatility, from returns alone.
+    r"""Log-normal stochastic volatility, from returns alone.
 
-    r_t = exp(h_t / 2) e_t and h_t = mean + persistence (h_{t−1} − mean) + sigma u_t, where u is
-    standard normal and e is independent of it with unit variance. The returns are demeaned,
-    and exact zeros count as missing. `cf` is the joint function of log r².
+    .. math::
+
+        r_t = e^{h_t / 2} \varepsilon_t, \qquad
+        h_t = \mu + \phi (h_{t-1} - \mu) + \sigma u_t,
+
+    with μ = ``mean``, φ = ``persistence`` and σ = ``sigma``. u is standard normal, and ε is
+    independent of it with unit variance. The returns are demeaned, and exact zeros count as
+    missing in the fit. `cf` is the joint characteristic function of log r².
 
     Parameters
     ----------
     errors : {"normal", "t"}, default "normal"
         The distribution of e. Student's t, scaled to unit variance, adds the parameter ``df``.
 
+    Raises
+    ------
+    ValueError
+        If `errors` is neither "normal" nor "t".
+
     See Also
     --------
     Latent : Heston's model from prices alone.
 
+    References
+    ----------
+    Taylor, S. J. (1986). Modelling Financial Time Series.
+
     Examples
     --------
-    >>> StochasticVolatility(errors="t").param_names
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.StochasticVolatility(errors="t")
+    >>> family.param_names
     ['mean', 'persistence', 'sigma', 'df']
+    >>> family.simulate([-7.4, 0.95, 0.26, 6], 100, rng=0).shape
+    (100,)
     """
 
     errors: str = "normal"

@@ -16,15 +16,40 @@ from sm_cgmm.families.laws.stable import INDEX, index_and_scale, refuse_moments,
 
 @dataclass(frozen=True)
 class MultivariateNormal(Law):
-    """The normal law in several dimensions.
+    r"""The multivariate normal distribution.
 
-    The parameters are ``loc1``, ``loc2``, ..., then the standard deviations ``scale1``,
-    ..., then the correlations ``corr1_2``, ``corr1_3``, ..., ``corr2_3``, ...
+    Its characteristic function is
+
+    .. math::
+
+        \psi(\tau) = \exp(i\tau'\mu - \tau'\Sigma\tau / 2), \qquad
+        \Sigma_{jk} = \sigma_j \sigma_k \rho_{jk}.
+
+    The parameters are the means ``loc1``, ``loc2``, ..., then the standard deviations
+    ``scale1``, ..., then the correlations ``corr1_2``, ``corr1_3``, ..., ``corr2_3``, ...
 
     Parameters
     ----------
     dimension : int, default 2
         The number of columns of the data.
+
+    Raises
+    ------
+    ValueError
+        If `dimension` is below 2 or above 10.
+
+    See Also
+    --------
+    Normal, EllipticalStable
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.MultivariateNormal(2)
+    >>> family.param_names
+    ['loc1', 'loc2', 'scale1', 'scale2', 'corr1_2']
+    >>> family.simulate([0, 0, 1, 2, 0.5], 100, rng=0).shape
+    (100, 2)
     """
 
     dimension: int = 2
@@ -115,15 +140,45 @@ class MultivariateNormal(Law):
 
 @dataclass(frozen=True)
 class EllipticalStable(MultivariateNormal):
-    """The elliptical stable law, with ψ(τ) = exp(iτ'loc − (τ'Στ)^(alpha/2)).
+    r"""The elliptical stable distribution.
 
-    The index ``alpha`` comes first and the rest are as for `MultivariateNormal`. Column j
-    is symmetric `Stable` with ``scale{j}``, and Σ has these scales and correlations.
+    Its characteristic function is
+
+    .. math::
+
+        \psi(\tau) = \exp\left(i\tau'\mu - (\tau'\Sigma\tau)^{\alpha / 2}\right), \qquad
+        \Sigma_{jk} = \sigma_j \sigma_k \rho_{jk}.
+
+    The index ``alpha`` comes first, and the other parameters are named as in
+    `MultivariateNormal`. Column j is symmetric `Stable` with the scale :math:`\sigma_j`.
 
     Parameters
     ----------
     dimension : int, default 2
         The number of columns of the data.
+
+    Raises
+    ------
+    ValueError
+        If `dimension` is below 2 or above 10.
+
+    See Also
+    --------
+    Stable, MultivariateNormal
+
+    References
+    ----------
+    Nolan, J. P. (2013). Multivariate elliptically contoured stable distributions: theory and
+    estimation.
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.EllipticalStable(2)
+    >>> family.param_names
+    ['alpha', 'loc1', 'loc2', 'scale1', 'scale2', 'corr1_2']
+    >>> family.simulate([1.7, 0, 0, 1, 2, 0.5], 100, rng=0).shape
+    (100, 2)
     """
 
     @property
@@ -149,4 +204,4 @@ class EllipticalStable(MultivariateNormal):
         return None
 
     def _check_moments(self, order: int) -> None:
-        refuse_moments("The elliptical stable law")
+        refuse_moments("The elliptical stable distribution")

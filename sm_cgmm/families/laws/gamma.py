@@ -24,7 +24,29 @@ def clipped_moments(data: Array) -> tuple[float, float, float, float]:
 
 @dataclass(frozen=True)
 class Gamma(Law):
-    """The gamma law, with mean ``shape`` × ``scale``."""
+    r"""The gamma distribution.
+
+    Its characteristic function is
+
+    .. math::
+
+        \psi(\tau) = (1 - i\theta\tau)^{-k},
+
+    with k = ``shape`` and θ = ``scale``. The mean is kθ and the variance kθ².
+
+    See Also
+    --------
+    VarianceGamma, AutoregressiveGamma
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.Gamma()
+    >>> family.param_names
+    ['shape', 'scale']
+    >>> family.simulate([2, 1.5], 100, rng=0).shape
+    (100,)
+    """
 
     _parameters = positive("shape"), positive("scale")
     _non_negative = (0,)
@@ -47,7 +69,30 @@ class Gamma(Law):
 
 @dataclass(frozen=True)
 class Laplace(Law):
-    """The Laplace law, with density exp(−abs(x − ``loc``) / ``scale``) / (2 ``scale``)."""
+    r"""The Laplace, or double exponential, distribution.
+
+    Its density and characteristic function are
+
+    .. math::
+
+        f(x) = \frac{1}{2b} e^{-|x - \mu| / b}, \qquad
+        \psi(\tau) = \frac{e^{i\mu\tau}}{1 + b^2\tau^2},
+
+    with μ = ``loc`` and b = ``scale``. The variance is 2b².
+
+    See Also
+    --------
+    NormalLaplace, VarianceGamma
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.Laplace()
+    >>> family.param_names
+    ['loc', 'scale']
+    >>> family.simulate([0, 1], 100, rng=0).shape
+    (100,)
+    """
 
     _parameters = Parameter("loc"), positive("scale")
 
@@ -66,7 +111,29 @@ class Laplace(Law):
 
 @dataclass(frozen=True)
 class NormalLaplace(Law):
-    """A normal variable (``loc``, ``scale``) plus a Laplace one of scale ``laplace_scale``."""
+    r"""The sum of independent normal and Laplace variables.
+
+    Its characteristic function is
+
+    .. math::
+
+        \psi(\tau) = \frac{\exp(i\mu\tau - \sigma^2\tau^2 / 2)}{1 + b^2\tau^2},
+
+    with μ = ``loc``, σ = ``scale`` and b = ``laplace_scale``. The variance is σ² + 2b².
+
+    See Also
+    --------
+    Sum : A sum of any distributions.
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.NormalLaplace()
+    >>> family.param_names
+    ['loc', 'scale', 'laplace_scale']
+    >>> family.simulate([0, 1, 0.5], 100, rng=0).shape
+    (100,)
+    """
 
     _parameters = Parameter("loc"), positive("scale"), positive("laplace_scale")
 
@@ -88,12 +155,39 @@ class NormalLaplace(Law):
 
 @dataclass(frozen=True)
 class VarianceGamma(Law):
-    """``loc`` + ``skew`` G + √G Z, with G gamma(``shape``, ``scale``) and Z standard normal.
+    r"""The variance gamma distribution.
+
+    With G gamma and Z standard normal,
+
+    .. math::
+
+        X = \mu + \beta G + \sqrt{G}\, Z, \qquad
+        \psi(\tau) = e^{i\mu\tau} (1 - i\beta\theta\tau + \theta\tau^2 / 2)^{-k},
+
+    where μ = ``loc`` and β = ``skew``, and G has k = ``shape`` and θ = ``scale``.
 
     Parameters
     ----------
     symmetric : bool, default True
         Whether to leave out ``skew``. The variance is then ``shape`` × ``scale``.
+
+    See Also
+    --------
+    NormalInverseGaussian, TemperedStable
+
+    References
+    ----------
+    Madan, D. B. and Seneta, E. (1990). The variance gamma (V.G.) model for share market
+    returns.
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.VarianceGamma(symmetric=False)
+    >>> family.param_names
+    ['loc', 'shape', 'scale', 'skew']
+    >>> family.simulate([0, 2, 0.5, -0.1], 100, rng=0).shape
+    (100,)
     """
 
     symmetric: bool = True

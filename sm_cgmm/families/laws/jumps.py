@@ -44,15 +44,45 @@ def _diffusion_and_jumps(data: Array, regimes: _Regimes) -> list[tuple[float, fl
 
 @dataclass(frozen=True)
 class Merton(JumpLaw):
-    """A normal return (``loc``, ``scale``) plus normal jumps (``jump_loc``, ``jump_scale``).
+    r"""A normal return plus normal jumps.
 
-    All five parameters are per observation.
+    Its characteristic function is
+
+    .. math::
+
+        \psi(\tau) = \exp\left(i\mu\tau - \sigma^2\tau^2 / 2
+        + \lambda \left[e^{im\tau - s^2\tau^2 / 2} - 1\right]\right),
+
+    with μ = ``loc``, σ = ``scale``, λ = ``intensity``, m = ``jump_loc`` and s = ``jump_scale``,
+    all per observation. With Bernoulli jumps the factor exp(λ[...]) is 1 + λ[...].
 
     Parameters
     ----------
     jumps : {"poisson", "bernoulli"}, default "poisson"
         The number of jumps is Poisson with mean ``intensity``, or there is one jump with
         that probability.
+
+    Raises
+    ------
+    ValueError
+        If `jumps` is neither "poisson" nor "bernoulli".
+
+    See Also
+    --------
+    Kou, CompoundPoisson, Bates
+
+    References
+    ----------
+    Merton, R. C. (1976). Option pricing when underlying stock returns are discontinuous.
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.Merton()
+    >>> family.param_names
+    ['loc', 'scale', 'intensity', 'jump_loc', 'jump_scale']
+    >>> family.simulate([0, 1, 0.1, -1, 3], 100, rng=0).shape
+    (100,)
     """
 
     jumps: str = "poisson"
@@ -104,10 +134,35 @@ class Merton(JumpLaw):
 
 @dataclass(frozen=True)
 class Kou(JumpLaw):
-    """A normal return (``loc``, ``scale``) plus Poisson(``intensity``) exponential jumps.
+    r"""A normal return plus double exponential jumps.
 
-    A jump goes up with ``up_probability`` and then has mean ``up_scale``; otherwise it
-    goes down by ``down_scale`` on average. All parameters are per observation.
+    Its characteristic function is
+
+    .. math::
+
+        \log\psi(\tau) = i\mu\tau - \frac{\sigma^2\tau^2}{2}
+        + \lambda \left[\frac{p}{1 - iu\tau} + \frac{1 - p}{1 + id\tau} - 1\right],
+
+    with μ = ``loc``, σ = ``scale`` and λ = ``intensity``, all per observation. A jump goes up
+    with probability p = ``up_probability``. Its mean size is u = ``up_scale`` upwards and d =
+    ``down_scale`` downwards; Kou's rates η are their inverses.
+
+    See Also
+    --------
+    Merton
+
+    References
+    ----------
+    Kou, S. G. (2002). A jump-diffusion model for option pricing.
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.Kou()
+    >>> family.param_names
+    ['loc', 'scale', 'intensity', 'up_probability', 'up_scale', 'down_scale']
+    >>> family.simulate([0, 1, 0.2, 0.4, 2, 3], 100, rng=0).shape
+    (100,)
     """
 
     _parameters = (
@@ -146,12 +201,38 @@ class Kou(JumpLaw):
 
 @dataclass(frozen=True, eq=False)
 class CompoundPoisson(JumpLaw):
-    """The sum of a Poisson(``intensity``) number of independent jumps; zero if there is none.
+    r"""The sum of a Poisson number of independent jumps.
+
+    With λ = ``intensity`` and φ the characteristic function of a jump,
+
+    .. math::
+
+        \psi(\tau) = \exp\left(\lambda [\varphi(\tau) - 1]\right).
+
+    The sum is exactly zero with probability exp(−λ).
 
     Parameters
     ----------
-    jumps : family of independent draws, default Normal()
-        The law of a jump. Its parameters get the prefix ``jump_``.
+    jumps : distribution from sm_cgmm.families, default Normal()
+        The distribution of a jump. Its parameters get the prefix ``jump_``.
+
+    Raises
+    ------
+    TypeError
+        If `jumps` is not a distribution of one variable.
+
+    See Also
+    --------
+    Merton, Kou
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.CompoundPoisson(cg.families.Gamma())
+    >>> family.param_names
+    ['intensity', 'jump_shape', 'jump_scale']
+    >>> family.simulate([1, 2, 0.5], 100, rng=0).shape
+    (100,)
     """
 
     jumps: Law = field(default_factory=Normal)

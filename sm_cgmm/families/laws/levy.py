@@ -16,10 +16,35 @@ _SMALL_JUMP = 0.02  # in standard deviations
 
 @dataclass(frozen=True)
 class NormalInverseGaussian(Law):
-    """The normal inverse Gaussian law, with the parameters of SciPy's `norminvgauss`.
+    r"""The normal inverse Gaussian distribution, parameterised as SciPy's `norminvgauss`.
 
-    ``a`` > 0 thins the tails, ``b`` between −a and a skews them, and ``loc`` and
-    ``scale`` shift and stretch the law.
+    Its characteristic function is
+
+    .. math::
+
+        \psi(\tau) = \exp\left(i\mu\tau + \sqrt{a^2 - b^2}
+        - \sqrt{a^2 - (b + i\delta\tau)^2}\right),
+
+    with μ = ``loc`` and δ = ``scale``. A larger ``a`` > 0 gives thinner tails, and ``b``,
+    between −a and a, sets the skewness. Barndorff-Nielsen's α and β are a / δ and b / δ.
+
+    See Also
+    --------
+    VarianceGamma, TemperedStable
+
+    References
+    ----------
+    Barndorff-Nielsen, O. E. (1997). Normal inverse Gaussian distributions and stochastic
+    volatility modelling.
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.NormalInverseGaussian()
+    >>> family.param_names
+    ['a', 'b', 'loc', 'scale']
+    >>> family.simulate([1, -0.2, 0, 1], 100, rng=0).shape
+    (100,)
     """
 
     _parameters = (
@@ -90,11 +115,41 @@ def _tempered_power(z: Array, index: float) -> Array:
 
 @dataclass(frozen=True)
 class TemperedStable(Law):
-    """The CGMY law of Carr, Geman, Madan and Yor (2002), with mean ``loc``.
+    r"""The tempered stable, or CGMY, distribution.
 
-    Jumps of size x arrive at the rate ``C`` exp(−``M`` x) / x^(1 + ``Y``) upwards, and
-    likewise with ``G`` downwards. Y = 0 is the variance gamma law. The simulator draws
-    every jump above 0.02 standard deviations and replaces the rest by a normal variable.
+    Its characteristic function is
+
+    .. math::
+
+        \log\psi(\tau) = im\tau + C\,\Gamma(-Y)
+        \left[(M - i\tau)^Y - M^Y + (G + i\tau)^Y - G^Y\right],
+
+    where the drift m is such that the mean is ``loc``. ``C`` sets the rate of jumps, ``M`` and
+    ``G`` the exponential decay of the right and left tails, and ``Y``, from 0 to 1.95, the
+    activity of small jumps. The limit Y = 0 is the variance gamma distribution.
+
+    See Also
+    --------
+    Stable, VarianceGamma
+
+    Notes
+    -----
+    `simulate` draws every jump above 0.02 standard deviations and replaces the rest by a normal
+    variable.
+
+    References
+    ----------
+    Carr, P., Geman, H., Madan, D. B. and Yor, M. (2002). The fine structure of asset returns:
+    an empirical investigation.
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.TemperedStable()
+    >>> family.param_names
+    ['loc', 'C', 'G', 'M', 'Y']
+    >>> family.simulate([0, 1, 2, 3, 0.5], 100, rng=0).shape
+    (100,)
     """
 
     _parameters = Parameter("loc"), *map(positive, "CGM"), Parameter("Y", 0.0, 1.95)

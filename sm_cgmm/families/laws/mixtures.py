@@ -20,16 +20,40 @@ from sm_cgmm.families.laws.normal import Normal
 
 
 class Mixture(Combination):
-    """A finite mixture of any laws.
+    r"""A finite mixture of any distributions.
 
-    The parameters are ``weight1``, ... for all the components but the last, and then
-    those of each component with its number as a suffix. Components of the same family
-    come back ordered by location. The fit tries several starts.
+    Its characteristic function is
+
+    .. math::
+
+        \psi(\tau) = \sum_{j=1}^m w_j \psi_j(\tau), \qquad w_m = 1 - \sum_{j<m} w_j.
+
+    The parameters are ``weight1``, ... for all the components but the last, and then those of
+    each component with its number as a suffix. Components of the same family are reported in
+    order of location. The fit tries several starting values.
 
     Parameters
     ----------
-    components : list of families of independent draws
-        Two or more laws.
+    components : list of distributions from sm_cgmm.families
+        Two or more distributions.
+
+    Raises
+    ------
+    TypeError
+        If a component is not a distribution of one variable.
+
+    See Also
+    --------
+    NormalMixture, Sum
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.Mixture([cg.families.Normal(), cg.families.Laplace()])
+    >>> family.param_names
+    ['weight1', 'loc1', 'scale1', 'loc2', 'scale2']
+    >>> family.simulate([0.6, -3, 1, 3, 1], 100, rng=0).shape
+    (100,)
     """
 
     def __init__(self, components: Sequence[Law]) -> None:
@@ -202,14 +226,39 @@ def _position(law: Law, params: Array) -> float:
 
 
 class NormalMixture(Mixture):
-    """A mixture of normal laws, ordered by location.
+    r"""A mixture of normal distributions, ordered by location.
 
-    Two components have ``weight1``, ``loc1``, ``scale1``, ``loc2`` and ``scale2``.
+    Its characteristic function is
+
+    .. math::
+
+        \psi(\tau) = \sum_{j=1}^m w_j \exp(i\mu_j\tau - \sigma_j^2\tau^2 / 2).
+
+    Two components have ``weight1``, ``loc1``, ``scale1``, ``loc2`` and ``scale2``. The last
+    weight is one less the others.
 
     Parameters
     ----------
     components : int, default 2
         The number of components.
+
+    Raises
+    ------
+    ValueError
+        If `components` is below 2.
+
+    See Also
+    --------
+    Mixture
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.NormalMixture(2)
+    >>> family.param_names
+    ['weight1', 'loc1', 'scale1', 'loc2', 'scale2']
+    >>> family.simulate([0.6, -3, 1, 3, 1], 100, rng=0).shape
+    (100,)
     """
 
     def __init__(self, components: int = 2) -> None:

@@ -12,7 +12,27 @@ from sm_cgmm.families.base import Law
 
 @dataclass(frozen=True)
 class Normal(Law):
-    """The normal law, with mean ``loc`` and standard deviation ``scale``."""
+    r"""The normal distribution.
+
+    Its characteristic function is
+
+    .. math::
+
+        \psi(\tau) = \exp(i\mu\tau - \sigma^2\tau^2 / 2),
+
+    with the mean μ = ``loc`` and the standard deviation σ = ``scale``. The default fit gives
+    the sample's mean and standard deviation.
+
+    See Also
+    --------
+    MultivariateNormal, NormalMixture
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> cg.families.Normal().cf([0.0, 1.0], {"loc": 0, "scale": 1}).real.round(3).tolist()
+    [1.0, 0.607]
+    """
 
     _parameters = (Parameter("loc"), positive("scale"))
 

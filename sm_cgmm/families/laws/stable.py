@@ -65,7 +65,19 @@ def refuse_moments(label: str) -> None:
 
 @dataclass(frozen=True)
 class Stable(Law):
-    """The stable law: index ``alpha``, skewness ``beta``, ``loc`` and ``scale``.
+    r"""The stable distribution.
+
+    In the S1 parameterisation its characteristic function is
+
+    .. math::
+
+        \log\psi(\tau) = i\mu\tau - |c\tau|^\alpha
+        \left[1 - i\beta \operatorname{sign}(\tau)\, \Phi\right], \qquad
+        \Phi = \begin{cases} \tan(\pi\alpha / 2), & \alpha \ne 1, \\
+        -(2 / \pi) \log|\tau|, & \alpha = 1, \end{cases}
+
+    with the index α = ``alpha``, the skewness β = ``beta``, μ = ``loc`` and c = ``scale``. The
+    ``loc`` of S0 is μ + βc tan(πα / 2), or μ + (2 / π) βc log c at α = 1.
 
     Parameters
     ----------
@@ -74,9 +86,34 @@ class Stable(Law):
         ``alpha`` = 1 unless ``beta`` = 0. S0 is continuous in all four parameters. The
         search runs in S0 either way.
 
+    Raises
+    ------
+    ValueError
+        If `parameterization` is neither "S1" nor "S0".
+
+    See Also
+    --------
+    EllipticalStable, TemperedStable
+
     Notes
     -----
-    At ``alpha`` = 2 the law is normal with variance 2 ``scale``², whatever ``beta`` is.
+    At ``alpha`` = 2 the distribution is normal with variance 2 ``scale``², whatever ``beta`` is.
+
+    References
+    ----------
+    Nolan, J. P. (2020). Univariate Stable Distributions.
+
+    Carrasco, M. and Florens, J.-P. (2002). Efficient GMM estimation using the empirical
+    characteristic function.
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.Stable("S0")
+    >>> family.param_names
+    ['alpha', 'beta', 'loc', 'scale']
+    >>> family.simulate([1.7, 0, 0, 1], 100, rng=0).shape
+    (100,)
     """
 
     parameterization: str = "S1"
@@ -124,7 +161,7 @@ class Stable(Law):
         return params * [1, 0, 1, 1] + 0.0 if params[0] == 2 else params
 
     def _check_moments(self, order: int) -> None:
-        refuse_moments("The stable law")
+        refuse_moments("The stable distribution")
 
     def _remarks(self, params: Array, bse: Array, nobs: int) -> list[Note]:
         near_pole = abs(params[0] - 1) < 3 * bse[0]

@@ -13,21 +13,40 @@ from sm_cgmm.families.laws.combinations import Combination
 
 
 class Sum(Combination):
-    """A sum of independent terms, some of whose parameters may be known.
+    r"""A sum of independent terms, some of whose parameters may be known.
 
-    Each term's parameters have its number as a suffix. Only the sum of the locations can
-    be estimated, so all unknown ones but the first are zero.
+    Its characteristic function is the product of theirs,
+
+    .. math::
+
+        \psi(\tau) = \prod_j \psi_j(\tau).
+
+    Each term's parameters have its number as a suffix. Only the sum of the locations is
+    identified, so all unknown locations but the first are zero.
 
     Parameters
     ----------
-    terms : list of families of independent draws
-        Two or more laws.
+    terms : list of distributions from sm_cgmm.families
+        Two or more distributions.
     known : dict, optional
         ``{name: value}`` of parameters that are not estimated, as in a deconvolution.
 
+    Raises
+    ------
+    TypeError
+        If a term is not a distribution of one variable.
+    ValueError
+        If `known` has a name that is no parameter, or a value out of bounds.
+
+    See Also
+    --------
+    Mixture, NormalLaplace
+
     Examples
     --------
-    >>> Sum([Normal(), Laplace()], known={"scale2": 0.5}).param_names
+    >>> import sm_cgmm as cg
+    >>> terms = [cg.families.Normal(), cg.families.Laplace()]
+    >>> cg.families.Sum(terms, known={"scale2": 0.5}).param_names
     ['loc1', 'scale1']
     """
 

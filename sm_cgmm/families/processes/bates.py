@@ -12,7 +12,6 @@ from sm_cgmm.core.search.parameters import Parameter, positive
 from sm_cgmm.core.transforms import riccati
 from sm_cgmm.families.process import Transitions
 from sm_cgmm.families.processes.heston import Heston
-from sm_cgmm.families.processes.sampling import DT_PARAMETER
 
 # The starts have so many jumps in each row: rare ones and frequent ones.
 _JUMPS_PER_ROW = (0.02, 0.3)
@@ -20,12 +19,27 @@ _JUMPS_PER_ROW = (0.02, 0.3)
 
 @dataclass(frozen=True, eq=False)
 class Bates(Heston):
-    __doc__ = f"""The model of Bates (1996), for data with the columns log price and variance.
+    r"""Heston's model with jumps, for data with the columns log price and variance.
 
-    dx = mu dt + √v dW + J dN, with v as in `Heston`. Jumps arrive at the rate ``intensity``
-    and are normal, with mean ``jump_loc`` and standard deviation ``jump_scale``. The mean
-    return is mu + intensity × jump_loc. For prices alone, see `Latent`.
-    {DT_PARAMETER}
+    .. math::
+
+        dx_t = \mu\, dt + \sqrt{v_t}\, dW_t + J_t\, dN_t, \qquad
+        dv_t = \kappa (\theta - v_t)\, dt + \sigma \sqrt{v_t}\, dB_t,
+
+    with the parameters of `Heston` first. Jumps arrive at the rate ``intensity`` and are
+    normal, with mean ``jump_loc`` and standard deviation ``jump_scale``. The mean return is mu
+    + intensity × jump_loc. For prices alone, see `Latent`.
+
+    Parameters
+    ----------
+    dt : float, array_like or "dates"
+        The time between rows, in the unit of the rates. See `CIR` for irregular dates.
+
+    Raises
+    ------
+    ValueError
+        If `dt` is not positive.
+
     See Also
     --------
     Heston, Merton
@@ -37,7 +51,8 @@ class Bates(Heston):
 
     Examples
     --------
-    >>> Bates(dt=1 / 252).param_names[4:]
+    >>> import sm_cgmm as cg
+    >>> cg.families.Bates(dt=1 / 252).param_names[4:]
     ['rho', 'intensity', 'jump_loc', 'jump_scale']
     """
 

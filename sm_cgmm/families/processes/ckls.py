@@ -18,7 +18,7 @@ from sm_cgmm.families.processes.mean_reversion import (
     drift_chart,
     mean_reversion_start,
 )
-from sm_cgmm.families.processes.sampling import DT_PARAMETER, Sampled
+from sm_cgmm.families.processes.sampling import Sampled
 
 _MOMENT_STEPS, _PATH_STEPS = 4, 40
 # Where one step moves the diffusion by this share of itself, three cumulants no longer suffice.
@@ -74,12 +74,28 @@ class _Transition(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CKLS(Sampled, Process):
-    __doc__ = f"""The short-rate model dx = kappa (mean − x) dt + sigma x^gamma dW.
+    r"""The short-rate model of Chan, Karolyi, Longstaff and Sanders.
 
-    Its transition has no closed form. `cf` is that of a noncentral gamma variable plus a
-    normal one, with the transition's first three cumulants, which is exact for Vasicek's
-    model (gamma = 0) and for CIR (gamma = ½). The summary warns if `dt` is too long for it.
-    {DT_PARAMETER}
+    .. math::
+
+        dx_t = \kappa (\theta - x_t)\, dt + \sigma x_t^\gamma\, dW_t,
+
+    with κ = ``kappa``, θ = ``mean`` and σ = ``sigma``, and γ = ``gamma`` between 0 and 3.
+
+    The transition has no closed form. `cf` is that of a noncentral gamma variable plus a normal
+    one, with the transition's first three cumulants. That is exact for `Vasicek` (γ = 0) and
+    `CIR` (γ = ½). The summary warns if `dt` is too long for it.
+
+    Parameters
+    ----------
+    dt : float, array_like or "dates"
+        The time between rows, in the unit of the rates. See `CIR` for irregular dates.
+
+    Raises
+    ------
+    ValueError
+        If `dt` is not positive.
+
     See Also
     --------
     sde_simulator : Any drift and diffusion, by simulation.
@@ -91,7 +107,8 @@ class CKLS(Sampled, Process):
 
     Examples
     --------
-    >>> CKLS(dt=1 / 12).param_names
+    >>> import sm_cgmm as cg
+    >>> cg.families.CKLS(dt=1 / 12).param_names
     ['kappa', 'mean', 'sigma', 'gamma']
     """
 

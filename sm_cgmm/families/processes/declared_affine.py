@@ -42,7 +42,15 @@ def _read_coefficients(given: Any) -> riccati.Coefficients:
 
 
 class AffineJumpDiffusion(Sampled, UserFamily, ContinuousAffine):
-    """Any affine jump-diffusion, with its Riccati equations solved numerically.
+    r"""Any affine jump-diffusion.
+
+    The drift, the variance and the jump intensities are affine in the state x. Then
+
+    .. math::
+
+        E\left[e^{i\tau' x_{t+\Delta}} \mid x_t\right] = \exp\left(A(\tau) + B(\tau)' x_t\right),
+
+    where A and B solve Riccati equations, which are integrated numerically over Δ = `dt`.
 
     Parameters
     ----------
@@ -52,8 +60,8 @@ class AffineJumpDiffusion(Sampled, UserFamily, ContinuousAffine):
         ``variance_const`` (d, d) + Σ_j x[j] ``variance_slope[j]`` (d, d). ``jumps`` is a
         list of dicts: each kind arrives at the rate ``intensity`` + ``intensity_slope`` @
         x, and its size is normal with ``mean`` and ``cov``, plus the vector
-        ``exponential`` times a standard exponential draw. What is left out is zero, and
-        in one dimension numbers will do.
+        ``exponential`` times a standard exponential draw. Only ``drift_const`` is
+        required; what is left out is zero. In one dimension numbers will do.
     parameters : dict
         ``{name: start}``, in the order of `params`.
     bounds : dict, optional
@@ -63,6 +71,33 @@ class AffineJumpDiffusion(Sampled, UserFamily, ContinuousAffine):
     integrated : sequence of int, optional
         Columns, such as a log price, that are not stationary. They enter through their
         increments, and no coefficient may depend on them.
+
+    Raises
+    ------
+    TypeError
+        If a function is not callable.
+    ValueError
+        If a starting value lies outside its bounds.
+
+    See Also
+    --------
+    CustomMarkov, Latent
+
+    References
+    ----------
+    Duffie, D., Pan, J. and Singleton, K. (2000). Transform analysis and asset pricing for
+    affine jump-diffusions.
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> def vasicek(params):
+    ...     kappa, sigma = params
+    ...     return {"drift_const": 0, "drift_slope": -kappa, "variance_const": sigma**2}
+    >>> start = {"kappa": 1.0, "sigma": 0.2}
+    >>> family = cg.families.AffineJumpDiffusion(vasicek, start, dt=1 / 12)
+    >>> round(float(family.cf(5.0, start, state=0.0).real), 3)
+    0.962
     """
 
     def __init__(

@@ -19,7 +19,7 @@ from sm_cgmm.families.processes.mean_reversion import (
     mean_reversion_start,
     unit_root_notes,
 )
-from sm_cgmm.families.processes.sampling import DT_PARAMETER, Sampled
+from sm_cgmm.families.processes.sampling import Sampled
 
 
 class MeanReverting(AffineProcess):
@@ -49,8 +49,42 @@ def _rms(values: Array) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Vasicek(Sampled, MeanReverting):
-    __doc__ = f"""The Ornstein-Uhlenbeck process dx = kappa (mean − x) dt + sigma dW.
-    {DT_PARAMETER}"""
+    r"""Vasicek's model: the Ornstein-Uhlenbeck process.
+
+    .. math::
+
+        dx_t = \kappa (\theta - x_t)\, dt + \sigma\, dW_t,
+
+    with κ = ``kappa``, θ = ``mean`` and σ = ``sigma``. The default fit is conditional maximum
+    likelihood.
+
+    Parameters
+    ----------
+    dt : float, array_like or "dates"
+        The time between rows, in the unit of the rates. See `CIR` for irregular dates.
+
+    Raises
+    ------
+    ValueError
+        If `dt` is not positive.
+
+    See Also
+    --------
+    CIR, CKLS, VasicekJumps
+
+    References
+    ----------
+    Vasicek, O. (1977). An equilibrium characterization of the term structure.
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.Vasicek(dt=1 / 12)
+    >>> family.param_names
+    ['kappa', 'mean', 'sigma']
+    >>> family.simulate([0.5, 0.05, 0.02], 100, rng=0).shape
+    (100,)
+    """
 
     _nearly_normal = True
 
@@ -95,12 +129,44 @@ class Vasicek(Sampled, MeanReverting):
 
 @dataclass(frozen=True, eq=False)
 class VasicekJumps(Vasicek):
-    __doc__ = f"""Vasicek's process with signed exponential jumps (Das and Foresi 1996).
+    r"""Vasicek's model with signed exponential jumps.
 
-    dx = kappa (mean − x) dt + sigma dW + J dN. Jumps arrive at the rate ``intensity``,
-    have mean absolute size ``jump_size`` and go up with ``up_probability``. For upward
-    jumps only, fit with ``fixed={{"up_probability": 1}}``.
-    {DT_PARAMETER}"""
+    .. math::
+
+        dx_t = \kappa (\theta - x_t)\, dt + \sigma\, dW_t + J_t\, dN_t,
+
+    with κ = ``kappa``, θ = ``mean`` and σ = ``sigma``. Jumps arrive at the rate ``intensity``,
+    have the mean absolute size ``jump_size`` and go up with ``up_probability``. For upward
+    jumps only, fit with ``fixed={"up_probability": 1}``.
+
+    Parameters
+    ----------
+    dt : float, array_like or "dates"
+        The time between rows, in the unit of the rates. See `CIR` for irregular dates.
+
+    Raises
+    ------
+    ValueError
+        If `dt` is not positive.
+
+    See Also
+    --------
+    Vasicek, AffineJumpDiffusion
+
+    References
+    ----------
+    Das, S. R. and Foresi, S. (1996). Exact solutions for bond and option prices with systematic
+    jump risk.
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.VasicekJumps(dt=1 / 12)
+    >>> family.param_names
+    ['kappa', 'mean', 'sigma', 'intensity', 'jump_size', 'up_probability']
+    >>> family.simulate([0.5, 0.05, 0.02, 2, 0.02, 0.5], 100, rng=0).shape
+    (100,)
+    """
 
     _nearly_normal = False
 
@@ -155,11 +221,43 @@ class VasicekJumps(Vasicek):
 
 @dataclass(frozen=True, eq=False)
 class DoubleOU(Sampled, AffineProcess):
-    __doc__ = f"""The double Ornstein-Uhlenbeck process, for data with columns y and x.
+    r"""The double Ornstein-Uhlenbeck process, for data with the columns y and x.
 
-    dy = kappa (x − y) dt + sigma dW and dx = −beta x dt + sigma_x dB, with W and B
-    independent.
-    {DT_PARAMETER}"""
+    .. math::
+
+        dy_t = \kappa (x_t - y_t)\, dt + \sigma\, dW_t, \qquad
+        dx_t = -\beta x_t\, dt + \sigma_x\, dB_t,
+
+    with W and B independent. The parameters are ``kappa``, ``sigma``, ``beta`` and ``sigma_x``.
+
+    Parameters
+    ----------
+    dt : float, array_like or "dates"
+        The time between rows, in the unit of the rates. See `CIR` for irregular dates.
+
+    Raises
+    ------
+    ValueError
+        If `dt` is not positive.
+
+    See Also
+    --------
+    Vasicek, Latent
+
+    References
+    ----------
+    Jiang, G. J. and Knight, J. L. (2010). ECF estimation of Markov models where the transition
+    density is unknown.
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.DoubleOU(dt=1 / 12)
+    >>> family.param_names
+    ['kappa', 'sigma', 'beta', 'sigma_x']
+    >>> family.simulate([2, 0.3, 0.5, 0.2], 100, rng=0).shape
+    (100, 2)
+    """
 
     _parameters = tuple(map(positive, ("kappa", "sigma", "beta", "sigma_x")))
     _dimension = 2

@@ -15,7 +15,7 @@ from sm_cgmm.families.process import Transitions
 from sm_cgmm.families.processes.affine import ContinuousAffine
 from sm_cgmm.families.processes.gaussian import MeanReverting
 from sm_cgmm.families.processes.mean_reversion import decay_integral, drift_chart
-from sm_cgmm.families.processes.sampling import DT_PARAMETER, Sampled
+from sm_cgmm.families.processes.sampling import Sampled
 from sm_cgmm.families.processes.square_root import CIR, feller_notes, square_root_start
 
 _SUBSTEPS = 20
@@ -112,11 +112,46 @@ def _variance_start(data: Transitions) -> tuple[Array, Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Heston(Sampled, LevelAndVariance):
-    __doc__ = f"""Heston's model, for data with the columns log price and variance.
+    r"""Heston's model, for data with the columns log price and variance.
 
-    dx = mu dt + √v dW and dv = kappa (mean − v) dt + sigma √v dB, where W and B have
-    correlation ``rho``. The variance is per unit of `dt`. For prices alone, see `Latent`.
-    {DT_PARAMETER}"""
+    .. math::
+
+        dx_t = \mu\, dt + \sqrt{v_t}\, dW_t, \qquad
+        dv_t = \kappa (\theta - v_t)\, dt + \sigma \sqrt{v_t}\, dB_t,
+
+    with μ = ``mu``, κ = ``kappa``, θ = ``mean`` and σ = ``sigma``. W and B have the correlation
+    ``rho``. The variance is per unit of `dt`, and μ is the drift of the log price, with no −v/2
+    term.
+
+    Parameters
+    ----------
+    dt : float, array_like or "dates"
+        The time between rows, in the unit of the rates. See `CIR` for irregular dates.
+
+    Raises
+    ------
+    ValueError
+        If `dt` is not positive.
+
+    See Also
+    --------
+    Latent : The same model from prices alone.
+    Bates : With jumps in the price.
+
+    References
+    ----------
+    Heston, S. L. (1993). A closed-form solution for options with stochastic volatility with
+    applications to bond and currency options.
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.Heston(dt=1 / 12)
+    >>> family.param_names
+    ['mu', 'kappa', 'mean', 'sigma', 'rho']
+    >>> family.simulate([0.05, 3, 0.04, 0.3, -0.6], 100, rng=0).shape
+    (100, 2)
+    """
 
     _parameters: ClassVar[tuple[Parameter, ...]] = (
         Parameter("mu"),
@@ -148,13 +183,45 @@ class Heston(Sampled, LevelAndVariance):
 
 @dataclass(frozen=True, eq=False)
 class Subordinated(Sampled, LevelAndVariance):
-    __doc__ = f"""Brownian motion run on a random clock whose speed is observed.
+    r"""Brownian motion on a random clock, for data with the columns level and clock speed.
 
-    The data have two columns: a level x, and the speed v of the clock, such as trading
-    volume. dx = mu v dt + scale √v dW and dv = kappa (mean − v) dt + sigma √v dB, with W
-    and B independent. If the time that passes on the clock is itself observed, pass it as
-    the `dt` of any process instead.
-    {DT_PARAMETER}"""
+    .. math::
+
+        dx_t = \mu v_t\, dt + s \sqrt{v_t}\, dW_t, \qquad
+        dv_t = \kappa (\theta - v_t)\, dt + \sigma \sqrt{v_t}\, dB_t,
+
+    with μ = ``mu``, s = ``scale``, κ = ``kappa``, θ = ``mean`` and σ = ``sigma``. W and B are
+    independent. The speed v may be trading volume, for example. If the time that passes on the
+    clock is itself observed, pass it as the `dt` of any process instead.
+
+    Parameters
+    ----------
+    dt : float, array_like or "dates"
+        The time between rows, in the unit of the rates. See `CIR` for irregular dates.
+
+    Raises
+    ------
+    ValueError
+        If `dt` is not positive.
+
+    See Also
+    --------
+    Heston, Latent
+
+    References
+    ----------
+    Clark, P. K. (1973). A subordinated stochastic process model with finite variance for
+    speculative prices.
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.Subordinated(dt=1 / 12)
+    >>> family.param_names
+    ['mu', 'scale', 'kappa', 'mean', 'sigma']
+    >>> family.simulate([0.05, 0.2, 3, 1, 0.5], 100, rng=0).shape
+    (100, 2)
+    """
 
     _parameters = Parameter("mu"), *map(positive, ("scale", "kappa", "mean", "sigma"))
 

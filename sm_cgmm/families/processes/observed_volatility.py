@@ -35,12 +35,34 @@ def _mixed_moment(sigma: float, rho: float, a: int, b: int) -> float:
 
 @dataclass(frozen=True)
 class ObservedVolatility(Process):
-    """`StochasticVolatility` with leverage, for data with the columns return and log variance.
+    r"""Stochastic volatility with leverage, for data with the columns return and log variance.
 
-    r_t = exp(h_t / 2) e_t and h_t = mean + persistence (h_{t−1} − mean) + sigma u_t, where the
-    standard normals e_t and u_t have correlation ``rho``. It has moments but no characteristic
-    function in closed form, so it is fitted by `CAMLE`. Jiang and Knight (2010) write
-    α for mean (1 − persistence) and β for the persistence.
+    .. math::
+
+        r_t = e^{h_t / 2} \varepsilon_t, \qquad
+        h_t = \mu + \phi (h_{t-1} - \mu) + \sigma u_t,
+
+    with μ = ``mean``, φ = ``persistence`` and σ = ``sigma``. The standard normal ε and u of the
+    same date have the correlation ``rho``. The model has no characteristic function in closed
+    form, so it is fitted by `CAMLE`. Jiang and Knight (2010) write α for μ(1 − φ) and β for φ.
+
+    See Also
+    --------
+    StochasticVolatility : From returns alone.
+
+    References
+    ----------
+    Jiang, G. J. and Knight, J. L. (2010). ECF estimation of Markov models where the transition
+    density is unknown.
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.ObservedVolatility()
+    >>> family.param_names
+    ['mean', 'persistence', 'sigma', 'rho']
+    >>> family.simulate([-7, 0.9, 0.3, -0.5], 100, rng=0).shape
+    (100, 2)
     """
 
     _parameters = *LOG_VARIANCE_PARAMETERS, Parameter("rho", -1.0, 1.0, open=True)

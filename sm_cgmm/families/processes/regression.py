@@ -194,14 +194,41 @@ class Regression(LinearLocation):
 
 @dataclass(frozen=True, eq=False)
 class Autoregression(LinearLocation):
-    """x_t = const + ar.L1 x_{t−1} + ... + an independent error from any law.
+    r"""An autoregression with independent errors from any distribution.
+
+    .. math::
+
+        x_t = c + \phi_1 x_{t-1} + \dots + \phi_p x_{t-p} + \varepsilon_t,
+
+    with c = ``const``, which is the intercept and not the mean, and the coefficients ``ar.L1``,
+    ``ar.L2``, ...
 
     Parameters
     ----------
     order : int, default 1
         The number of lags.
-    errors : family of independent draws, default Normal()
+    errors : distribution from sm_cgmm.families, default Normal()
         Its parameters follow the coefficients, and ``const`` replaces its ``loc``.
+
+    Raises
+    ------
+    TypeError
+        If `errors` is not a distribution of one variable.
+    ValueError
+        If `order` is below 1.
+
+    See Also
+    --------
+    ARMA, MovingAverage
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.Autoregression(1, errors=cg.families.Laplace())
+    >>> family.param_names
+    ['const', 'ar.L1', 'scale']
+    >>> family.simulate([0, 0.5, 1], 100, rng=0).shape
+    (100,)
     """
 
     order: int = 1
@@ -247,7 +274,7 @@ class Autoregression(LinearLocation):
         if root >= 1:
             raise ValueError(
                 f"The autoregression has a root of modulus {root:.4g}, so it has no "
-                "stationary law to start from."
+                "stationary distribution to start from."
             )
         burn = np.ones(int(min(30 / (1 - root), 1e6)) + self.order)
         return self._path(params, np.zeros(self.order), burn, rng)[::-1, 0][: self.order]

@@ -43,17 +43,6 @@ class Sampled:
         return replace(self, dt="dates") if isinstance(self.dt, np.ndarray) else self
 
 
-DT_PARAMETER = """
-    Parameters
-    ----------
-    dt : float, array_like or "dates"
-        The time between rows, in the unit in which the rates are wanted: 1/12 gives
-        yearly rates from monthly data. An array has the time since the row before, by
-        the calendar or by an observed clock such as trading volume, with or without an
-        entry for the first row. "dates" takes it in years from the index of the data.
-"""
-
-
 def checked_interval(dt: Any) -> Any:
     if isinstance(dt, str):
         return checks.choose("dt", dt, ("dates",))

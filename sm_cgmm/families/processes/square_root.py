@@ -17,7 +17,7 @@ from sm_cgmm.families.processes.mean_reversion import (
     drift_chart,
     mean_reversion_start,
 )
-from sm_cgmm.families.processes.sampling import DT_PARAMETER, Sampled
+from sm_cgmm.families.processes.sampling import Sampled
 
 
 class NoncentralGamma(AffineProcess):
@@ -83,8 +83,46 @@ def square_root_start(before: Array, after: Array, dt: Array) -> tuple[Array, Ar
 
 @dataclass(frozen=True, eq=False)
 class CIR(Sampled, NoncentralGamma, MeanReverting):
-    __doc__ = f"""The Cox-Ingersoll-Ross process dx = kappa (mean − x) dt + sigma √x dW.
-    {DT_PARAMETER}"""
+    r"""The Cox-Ingersoll-Ross, or square-root, process.
+
+    .. math::
+
+        dx_t = \kappa (\theta - x_t)\, dt + \sigma \sqrt{x_t}\, dW_t,
+
+    with κ = ``kappa``, θ = ``mean`` and σ = ``sigma``. Feller's condition, 2κθ ≥ σ², is not
+    imposed.
+
+    Parameters
+    ----------
+    dt : float, array_like or "dates"
+        The time between rows, in the unit in which the rates are wanted: 1/12 gives
+        yearly rates from monthly data. An array has the time since the row before, by
+        the calendar or by an observed clock such as trading volume, with or without an
+        entry for the first row. "dates" takes it in years from the index of the data.
+
+    Raises
+    ------
+    ValueError
+        If `dt` is not positive.
+
+    See Also
+    --------
+    Vasicek, CKLS, AutoregressiveGamma
+
+    References
+    ----------
+    Cox, J. C., Ingersoll, J. E. and Ross, S. A. (1985). A theory of the term structure of
+    interest rates.
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.CIR(dt=1 / 12)
+    >>> family.param_names
+    ['kappa', 'mean', 'sigma']
+    >>> family.simulate([0.5, 0.05, 0.1], 100, rng=0).shape
+    (100,)
+    """
 
     _parameters = positive("kappa"), positive("mean"), positive("sigma")
 
@@ -105,10 +143,35 @@ class CIR(Sampled, NoncentralGamma, MeanReverting):
 
 @dataclass(frozen=True)
 class AutoregressiveGamma(NoncentralGamma):
-    """The autoregressive gamma process.
+    r"""The autoregressive gamma process: `CIR` in discrete time.
 
-    The next value is ``scale`` × Gamma(``shape`` + N), where N is Poisson with mean
-    ``persistence`` × x / ``scale``. Jiang and Knight (2010) hold ``scale`` at 1.
+    .. math::
+
+        x_{t+1} / c \sim \operatorname{Gamma}(\delta + N_t), \qquad
+        N_t \sim \operatorname{Poisson}(\rho x_t / c),
+
+    with ρ = ``persistence``, δ = ``shape`` and c = ``scale``. The conditional mean is cδ + ρx.
+    Jiang and Knight (2010) hold c at 1.
+
+    See Also
+    --------
+    CIR
+
+    References
+    ----------
+    Gouriéroux, C. and Jasiak, J. (2006). Autoregressive gamma processes.
+
+    Jiang, G. J. and Knight, J. L. (2010). ECF estimation of Markov models where the transition
+    density is unknown.
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.AutoregressiveGamma()
+    >>> family.param_names
+    ['persistence', 'shape', 'scale']
+    >>> family.simulate([0.8, 2, 1], 100, rng=0).shape
+    (100,)
     """
 
     _parameters = (

@@ -10,17 +10,48 @@ from sm_cgmm.core.search.parameters import Parameter
 from sm_cgmm.core.transforms import riccati
 from sm_cgmm.families.process import Transitions
 from sm_cgmm.families.processes.affine import ContinuousAffine
-from sm_cgmm.families.processes.sampling import DT_PARAMETER, Sampled
+from sm_cgmm.families.processes.sampling import Sampled
 
 
 @dataclass(frozen=True, eq=False)
 class ThreeFactor(Sampled, ContinuousAffine):
-    __doc__ = f"""The three-factor term-structure model of Duffee (2002).
+    r"""The three-factor affine term-structure model.
 
-    dx = (c − K x) dt + diag(√x₁, √x₂, √(1 + x₂)) dW, with c = (0, ``c2``, ``c3``) and
-    ``k11`` to ``k33`` the entries of K, of which k13 and k23 are zero. The factors have
-    no free scale: they must be in the model's own units.
-    {DT_PARAMETER}"""
+    .. math::
+
+        dx_t = (c - K x_t)\, dt + \operatorname{diag}
+        \left(\sqrt{x_{1t}}, \sqrt{x_{2t}}, \sqrt{1 + x_{2t}}\right) dW_t,
+
+    with c = (0, ``c2``, ``c3``). ``k11`` to ``k33`` are the entries of K, of which k13 and k23
+    are zero. The factors have no free scale, so the data must be in the model's own units.
+
+    Parameters
+    ----------
+    dt : float, array_like or "dates"
+        The time between rows, in the unit of the rates. See `CIR` for irregular dates.
+
+    Raises
+    ------
+    ValueError
+        If `dt` is not positive.
+
+    See Also
+    --------
+    AffineJumpDiffusion
+
+    References
+    ----------
+    Duffee, G. R. (2002). Term premia and interest rate forecasts in affine models.
+
+    Carrasco, M., Chernov, M., Florens, J.-P. and Ghysels, E. (2003). Efficient estimation of
+    jump diffusions and general dynamic models with a continuum of moment conditions.
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> cg.families.ThreeFactor(dt=1 / 52).param_names
+    ['c2', 'c3', 'k11', 'k12', 'k21', 'k22', 'k31', 'k32', 'k33']
+    """
 
     _parameters = (
         Parameter("c2", 0.0),

@@ -85,7 +85,13 @@ def sde_simulator(
     burn: int = 500,
     rng: Seed = 0,
 ) -> ConditionalSimulator | PathSimulator:
-    """A family for dx = drift dt + diffusion dW, simulated by Euler's scheme.
+    r"""A family for a stochastic differential equation, simulated by Euler's scheme.
+
+    With a = `drift`, b = `diffusion`, δ = `dt` / `substeps` and Z standard normal, a step is
+
+    .. math::
+
+        x_{t+\delta} = x_t + a(\theta, x_t)\, \delta + b(\theta, x_t) \sqrt{\delta}\, Z.
 
     Parameters
     ----------
@@ -120,15 +126,29 @@ def sde_simulator(
     -------
     ConditionalSimulator or PathSimulator
 
+    Raises
+    ------
+    TypeError
+        If a function is not callable.
+    ValueError
+        If `dt` is not positive, or `observed` is given without a whole `initial` state.
+
+    See Also
+    --------
+    ConditionalSimulator, PathSimulator, CKLS
+
     Examples
     --------
-    >>> ckls = sde_simulator(
+    >>> import sm_cgmm as cg
+    >>> family = cg.families.sde_simulator(
     ...     lambda p, x: p[0] * (p[1] - x),
     ...     lambda p, x: p[2] * x ** p[3],
     ...     {"kappa": 0.5, "mean": 0.05, "sigma": 0.1, "gamma": 0.5},
     ...     dt=1 / 12,
     ...     lower=0,
     ... )
+    >>> family.param_names
+    ['kappa', 'mean', 'sigma', 'gamma']
     """
     checks.check_function("drift", drift)
     checks.check_function("diffusion", diffusion)

@@ -33,10 +33,16 @@ class Simulator(UserFamily):
 
 
 class ConditionalSimulator(Simulator, Process):
-    """A Markov process with an observed state, known by a function that draws one step.
+    r"""A Markov process with an observed state, given by a function that draws one step.
 
-    Each observed transition is compared with `multiple` simulated ones from the same
-    state, which multiplies the variance of the estimates by about 1 + 1 / `multiple`.
+    The conditional characteristic function is replaced by an average over M = `multiple` draws
+    from each observed state,
+
+    .. math::
+
+        \tilde\psi(\tau; \theta, x_t) = \frac{1}{M} \sum_{m=1}^M e^{i\tau' \tilde x_{t+1}^m},
+
+    which multiplies the variance of the estimates by about 1 + 1 / M.
 
     Parameters
     ----------
@@ -57,6 +63,31 @@ class ConditionalSimulator(Simulator, Process):
     initial : array_like, optional
         A state from which `simulate` starts, 500 steps before its first row. The fit
         does not need it.
+
+    Raises
+    ------
+    TypeError
+        If a function is not callable.
+    ValueError
+        If a starting value lies outside its bounds.
+
+    See Also
+    --------
+    PathSimulator, sde_simulator
+
+    References
+    ----------
+    Carrasco, M., Chernov, M., Florens, J.-P. and Ghysels, E. (2003). Efficient estimation of
+    jump diffusions and general dynamic models with a continuum of moment conditions.
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> def step(params, state, rng):
+    ...     return params[0] * state + rng.standard_normal(len(state))
+    >>> family = cg.families.ConditionalSimulator(step, {"slope": 0.5}, initial=0)
+    >>> family.simulate([0.8], 100, rng=0).shape
+    (100,)
     """
 
     _has_cf = False
@@ -113,10 +144,16 @@ class ConditionalSimulator(Simulator, Process):
 
 
 class PathSimulator(Simulator, Stationary):
-    """Any stationary series, known by a function that simulates a path.
+    r"""Any stationary series, given by a function that simulates a path.
 
-    The joint law of `lags` + 1 consecutive observations is compared with that of one
-    long path, which multiplies the variance of the estimates by 1 + 1 / `multiple`.
+    The joint characteristic function of L + 1 dates, where L is the model's `lags`,
+
+    .. math::
+
+        \psi(\tau_0, \dots, \tau_L) = E \exp\left(i \sum_{j=0}^L \tau_j' y_{t+j}\right),
+
+    is replaced by its average along one long path. That multiplies the variance of the
+    estimates by 1 + 1 / `multiple`.
 
     Parameters
     ----------
@@ -134,6 +171,32 @@ class PathSimulator(Simulator, Stationary):
         Seeds the random numbers, which are the same at every value of the parameters.
     burn : int, default 500
         The first values of each path, which are thrown away.
+
+    Raises
+    ------
+    TypeError
+        If a function is not callable.
+    ValueError
+        If a starting value lies outside its bounds.
+
+    See Also
+    --------
+    ConditionalSimulator, sde_simulator
+
+    References
+    ----------
+    Carrasco, M., Chernov, M., Florens, J.-P. and Ghysels, E. (2003). Efficient estimation of
+    jump diffusions and general dynamic models with a continuum of moment conditions.
+
+    Examples
+    --------
+    >>> import sm_cgmm as cg
+    >>> def path(params, nobs, rng):
+    ...     errors = rng.standard_normal(nobs + 1)
+    ...     return errors[1:] + params[0] * errors[:-1]
+    >>> family = cg.families.PathSimulator(path, {"slope": 0.2}, {"slope": (-1, 1)})
+    >>> family.simulate([0.5], 100, rng=0).shape
+    (100,)
     """
 
     def __init__(
