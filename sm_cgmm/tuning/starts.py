@@ -8,6 +8,7 @@ from scipy import special
 from scipy.stats import qmc
 
 from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.search.parameters import Parameter
 from sm_cgmm.core.search.space import Space
 from sm_cgmm.families.base import Law
 from sm_cgmm.moments.base import Moments
@@ -97,3 +98,14 @@ def is_rough(moments: SimulatedMoments, start: Array, first: Array) -> bool:
     )
     near, far = moments.draws(start + step) - first, moments.draws(start + 2 * step) - first
     return bool(np.sum((far - 2 * near) ** 2) > _BENDING * np.sum(far**2))
+
+
+def within_the_data(parameters: tuple[Parameter, ...], reach: float) -> tuple[Parameter, ...]:
+    """No mean jump beyond the range of the data, unless the user has bounded it.
+
+    Waves are periodic, so a huge jump can look like a small one at each of a few frequencies.
+    """
+    return tuple(
+        Parameter(each.name, -reach, reach) if each == Parameter("jump_loc") else each
+        for each in parameters
+    )

@@ -75,3 +75,10 @@ def test_doubling_the_nodes_moves_little(rng):
     results = cg.CGMM(latent_models.moving_average(2000, 0.5)(rng), family=F.ARMA(0, 1)).fit()
     shift = results.node_sensitivity()["shift"].abs()
     assert 0 < shift.max() < 0.3
+
+
+def test_the_search_cannot_reach_a_jump_that_only_looks_small_at_the_nodes(rng):
+    prices = np.cumsum(0.01 * rng.standard_t(4, 400))
+    model = cg.CGMM(prices, family=cg.families.Latent(cg.families.Bates(1 / 252)))
+    with pytest.raises(ValueError, match="jump_loc"):
+        model.fit(start_params={"jump_loc": 70.0})

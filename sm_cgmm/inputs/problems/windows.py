@@ -37,7 +37,7 @@ from sm_cgmm.tuning.nodes import (
     window_layout,
 )
 from sm_cgmm.tuning.settings import Choices
-from sm_cgmm.tuning.starts import family_starts
+from sm_cgmm.tuning.starts import family_starts, within_the_data
 
 _MOST_LAGS = 200
 
@@ -66,12 +66,14 @@ def _problem(
     rows, columns = rows[complete], values.shape[1]
     layout = window_layout(family, spec.measure, lags, columns)
     jobs: dict[str, Any] = {"defaults": for_windows(family, layout)}
+    parameters = narrowed(family._parameters, spec.bounds)
     if _keeps_moments(spec, family):
         layout = augmented_layout(layout)
+        parameters = within_the_data(parameters, float(np.ptp(rows)))
         jobs = {"defaults": for_augmented_windows(family), "augment": augmented_windows}
     grid = frequency_grid(scale_sample(rows), measure, choices, layout)
     kind = PathSimulation if isinstance(family, PathSimulator) else JointMoments
-    moments = kind(family, narrowed(family._parameters, spec.bounds), rows, grid, lags)
+    moments = kind(family, parameters, rows, grid, lags)
     moments.positions = np.flatnonzero(complete) + lags
     if isinstance(moments, PathSimulation):
         multiple = moments.family._multiple
