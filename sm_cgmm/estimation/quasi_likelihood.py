@@ -15,14 +15,13 @@ from sm_cgmm.families.process import Process, Transitions
 _TOL = 1e-4
 # Scores this close to collinear leave a parameter to the higher moments.
 _COLLINEAR = 1e-4
-_STEP = 1e-6
 
 
 class QuasiLikelihood:
     """The likelihood that the transitions would have if they were normal."""
 
     def __init__(self, family: Process, data: Transitions) -> None:
-        self.family, self.data = family, data
+        self.family, self.data, self._step = family, data, data.difference_step()
 
     def _moments(self, params: Array) -> Array:
         """Each row's mean as a column beside its covariance, shape (n, d, 1 + d)."""
@@ -54,7 +53,7 @@ class QuasiLikelihood:
         """Residuals r and a matrix J, with 2 J'r the gradient and J'J Fisher's information."""
         moments = self._moments(space.params(point))
         roots, errors = self._whitened(moments)
-        slopes = np.moveaxis(space.derivative(self._moments, point, _STEP, moments), -1, 0)
+        slopes = np.moveaxis(space.derivative(self._moments, point, self._step, moments), -1, 0)
         if errors.shape[1] == 1:
             slopes *= np.concatenate([roots, roots**2 / np.sqrt(2)], axis=2)
         else:

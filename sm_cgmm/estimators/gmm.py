@@ -93,7 +93,8 @@ class ContinuumGMM(MomentModel, GMM):
     def gradient_momcond(self, params: Any) -> Array:
         """The Jacobian of `momcond_mean`, with steps that follow each parameter's scale."""
         moments, point = self._final_moments, self._params(params)
-        return moments.jacobian(calibrated(moments, Space.of(moments.parameters), point), point)
+        space = calibrated(moments, Space.of(moments.parameters), point)
+        return space.derivative(moments.mean, point, moments.step ** (2 / 3))
 
     def score(self, params: Any, weights: Array) -> Array:
         """The gradient of `gmmobjective`."""

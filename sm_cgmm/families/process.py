@@ -26,6 +26,11 @@ class Transitions(NamedTuple):
     def take(self, rows: Array) -> "Transitions":
         return Transitions(*(part[rows] for part in self))
 
+    def difference_step(self) -> float:
+        """For forward differences. A level far above the changes leaves fewer digits for them."""
+        sizes, changes = np.abs(self.outcome).max(axis=0), np.ptp(self.outcome, axis=0)
+        return max(1e-6, 10 * float(np.sqrt(np.finfo(float).eps * (sizes / changes).max())))
+
 
 class Process(Family):
     """A Markov process."""

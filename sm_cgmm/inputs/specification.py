@@ -61,6 +61,12 @@ class Specification:
         return None
 
     @property
+    def is_plain_regression(self) -> bool:
+        """Whether its problem can be built from the data alone, with no code of the user's."""
+        coded = self.family, self.residual, self.moments, self.parameters
+        return self.sample is not None and all(each is None for each in coded)
+
+    @property
     def data(self) -> Sample:
         if self.sample is None:
             raise ValueError(

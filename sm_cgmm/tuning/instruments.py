@@ -23,26 +23,28 @@ def excluded_continuum(
     regression: Regression, role: Role, choices: Choices
 ) -> ScoreContinuum | None:
     """The continuum of an equation's excluded instruments, unless they are one dummy."""
-    key, basis = tuple(role.excluded), regression.basis
+    key = tuple(role.excluded)
     if key not in regression.continua:
-        regression.continua[key] = _score_continuum(regression.columns(role.excluded), basis)
+        # A system has no one bandwidth to keep.
+        own = choices if len(regression.roles) == 1 else Choices()
+        values = regression.columns(role.excluded)
+        regression.continua[key] = _score_continuum(values, regression.basis, own)
     continuum = regression.continua[key]
     if continuum is not None and len(regression.roles) == 1:
         choices.settle("bandwidth", lambda: continuum.bandwidth)
     return continuum
 
 
-def _score_continuum(values: Array, basis: Exponential) -> ScoreContinuum | None:
+def _score_continuum(values: Array, basis: Exponential, choices: Choices) -> ScoreContinuum | None:
     if values.shape[1] == 1 and is_dummy(values[:, 0]):
         return None
     scores = joint_scores(values)
     dimension = scores.shape[1]
     if not dimension:
         return None
-    width = basis.bandwidth or default_bandwidth(dimension)
-    return ScoreContinuum(
-        scores, width, min(basis.max_rank, dimension + min(_CURVED_COLUMNS, 15 * dimension))
-    )
+    width = choices.settle("bandwidth", lambda: basis.bandwidth or default_bandwidth(dimension))
+    rank = dimension + min(_CURVED_COLUMNS, 15 * dimension)
+    return ScoreContinuum(scores, width, min(basis.max_rank, rank))
 
 
 def build_instruments(

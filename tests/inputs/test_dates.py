@@ -46,7 +46,7 @@ def test_spacing_against_dt(rate):
 
 def test_prices_and_negative_rates(rate, rng):
     with pytest.warns(SpecificationWarning, match="like prices"):
-        cg.CGMM(100 + rng.standard_normal(500).cumsum(), family=F.Normal()).fit()
+        cg.CGMM(100 + rng.standard_normal(500).cumsum(), family=F.Normal()).fit(cov_type="matrix")
     rate.iloc[14] = -0.01
     with pytest.raises(ValueError, match="negative.*1991-03-01"):
         cg.CGMM(rate, family=F.CIR(1 / 12))

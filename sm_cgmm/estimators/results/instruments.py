@@ -25,7 +25,12 @@ class InstrumentResults(BaseResults):
         if self._record.first_stage:
             return FirstStage(self._record.first_stage)
         # Results that 0.1 saved do not hold it.
-        if self.model._spec.sample is not None and has_first_stage(self.model._problem):
+        instrumented = "Endogenous" in dict(self._record.lines)
+        if (
+            instrumented
+            and self.model._spec.is_plain_regression
+            and has_first_stage(self.model._problem)
+        ):
             return FirstStage(self._fit.inference.first_stage)
         raise NotApplicable(
             "This fit has no first stage: it needs a linear or link model with an endogenous "

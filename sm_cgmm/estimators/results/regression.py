@@ -88,7 +88,7 @@ class RegressionResults(BaseResults):
 
     def _goodness(self, name: str) -> float:
         measures = self._record.goodness
-        if not measures and self.model._spec.sample is not None:
+        if not measures and self.model._spec.is_plain_regression:
             # Results that 0.1 saved do not hold them.
             regression = self.model._problem.regression
             measures = (

@@ -16,7 +16,6 @@ from sm_cgmm.moments.transitions.markov import MarkovMoments
 
 # A combination of the scores with less than this share of the largest variance repeats others.
 _REDUNDANT = 1e-9
-_STEP = 1e-6
 
 
 class AugmentedTransitions(WithClassical):
@@ -38,6 +37,7 @@ class AugmentedTransitions(WithClassical):
         """With `normal`, V_t in the block is a normal distribution's, as in Gaussian quasi-ML."""
         self.continuum, self.space, self.point = continuum, space, point
         params, data, frequencies = space.params(point), continuum.data, continuum.frequencies
+        self._step = data.difference_step()
         spread = frequencies.group_spread[frequencies.group, None]
         tensors = continuum.family._cumulants(params, data, 4)
         self._unit = np.median(np.sqrt(np.einsum("tii->ti", tensors[1])) / spread, axis=0)
@@ -46,7 +46,7 @@ class AugmentedTransitions(WithClassical):
         tensors = polynomials.standardized(tensors, frequencies.centre, self._scale)
         means, self._covariance = polynomials.expected(tensors), polynomials.covariance(tensors)
         precision = _inverses(self._covariance)
-        slopes = space.derivative(self._expected, point, _STEP, self._expected(params))
+        slopes = space.derivative(self._expected, point, self._step, self._expected(params))
         weights = precision
         if normal:
             weights = _inverses(
@@ -116,7 +116,7 @@ class AugmentedTransitions(WithClassical):
     def jacobian(self, space: Space, point: Array, mean: Array | None = None) -> Array:
         """By forward differences, whose six digits suffice for standard errors too."""
         here = self._evaluated(space.params(point))[0]
-        slopes = np.moveaxis(space.derivative(self._expected, point, _STEP, here), -1, 0)
+        slopes = np.moveaxis(space.derivative(self._expected, point, self._step, here), -1, 0)
         result = -np.column_stack([self._average(s) for s in slopes])
         result[self.width :] += self.continuum_jacobian(space, point)
         return result
