@@ -8,23 +8,24 @@ from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import Note
 from sm_cgmm.diagnostics import (
     convergence,
-    family,
-    far_from_classical,
     heavy_damping,
-    large_corrections,
     many_moments,
-    no_instruments,
     overfitting,
     rejection,
-    returns,
     reweighting,
-    rival,
-    rough_simulator,
     small_sample,
-    weak_instruments,
 )
 from sm_cgmm.diagnostics.evidence import Evidence
+from sm_cgmm.diagnostics.families import (
+    family,
+    large_corrections,
+    no_instruments,
+    returns,
+    rival,
+    rough_simulator,
+)
 from sm_cgmm.diagnostics.identification import withheld_errors
+from sm_cgmm.diagnostics.regressions import far_from_classical, weak_instruments
 from sm_cgmm.estimation.options import Options
 from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.inference.inference import Inference

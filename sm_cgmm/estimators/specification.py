@@ -11,9 +11,9 @@ from sm_cgmm.core.operators.row_map import RowMap
 from sm_cgmm.core.scaling import orthonormal
 from sm_cgmm.estimators.results.base import BaseResults
 from sm_cgmm.inference.leverage import restoring
-from sm_cgmm.inference.misfit import Misfit, Residuals
 from sm_cgmm.inference.overidentification import HypothesisTest
-from sm_cgmm.inference.own_moments import fit_misfit
+from sm_cgmm.inference.specification.misfit import Misfit, Residuals
+from sm_cgmm.inference.specification.own_moments import fit_misfit
 from sm_cgmm.inputs.other_fits import read_other_fit
 from sm_cgmm.reporting import plots
 from sm_cgmm.tuning.variables import Variables

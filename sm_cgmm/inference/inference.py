@@ -10,11 +10,11 @@ from sm_cgmm.estimation.estimate import Estimate
 from sm_cgmm.estimation.options import Options
 from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.inference.covariance import Linearization
-from sm_cgmm.inference.first_stage import first_stages
-from sm_cgmm.inference.misfit import Misfit
+from sm_cgmm.inference.instruments.first_stage import first_stages
 from sm_cgmm.inference.overidentification import HypothesisTest, no_tests, overidentification_tests
-from sm_cgmm.inference.own_moments import own_tests
 from sm_cgmm.inference.serial import allowing_for_time
+from sm_cgmm.inference.specification.misfit import Misfit
+from sm_cgmm.inference.specification.own_moments import own_tests
 from sm_cgmm.tuning.bandwidth import block_length
 from sm_cgmm.tuning.covariance import CLEAR_REJECTION, REJECTION_LEVEL, disagreement
 from sm_cgmm.tuning.settings import Settings

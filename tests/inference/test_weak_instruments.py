@@ -166,7 +166,7 @@ def test_the_set_of_one_of_several_is_the_projection(two):
 
 @pytest.mark.parametrize("errors", ["heteroskedastic", "clustered"])
 def test_the_size_holds_where_walds_does_not(rng, errors, monkeypatch):
-    monkeypatch.setattr("sm_cgmm.diagnostics.weak_instruments._MOST_SETS", 0)
+    monkeypatch.setattr("sm_cgmm.diagnostics.regressions.weak_instruments._MOST_SETS", 0)
     fits = [study.fit(cg.CGMM, *study.design(6, 0, errors=errors)(rng)) for _ in range(80)]
     assert np.mean([abs(fit.params[1] - 1) > 1.96 * fit.bse[1] for fit in fits]) > 0.2
     for method in ("clr", "ar", "score"):

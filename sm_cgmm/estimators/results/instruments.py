@@ -7,11 +7,11 @@ import numpy as np
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.estimators.results.base import BaseResults, NotApplicable
-from sm_cgmm.inference.endogeneity import endogeneity
-from sm_cgmm.inference.first_stage import has_first_stage
+from sm_cgmm.inference.instruments.endogeneity import endogeneity
+from sm_cgmm.inference.instruments.first_stage import has_first_stage
+from sm_cgmm.inference.instruments.robust import RobustInference
+from sm_cgmm.inference.instruments.statistics import NAMES
 from sm_cgmm.inference.overidentification import HypothesisTest
-from sm_cgmm.inference.weak_instruments.robust import RobustInference
-from sm_cgmm.inference.weak_instruments.statistics import NAMES
 from sm_cgmm.inputs.arguments.restrictions import linear_restrictions
 from sm_cgmm.reporting.first_stage import FirstStage
 

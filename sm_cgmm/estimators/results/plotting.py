@@ -13,7 +13,7 @@ from sm_cgmm.estimators.results.forecasts import Forecasts
 from sm_cgmm.estimators.results.likelihood import Likelihood
 from sm_cgmm.estimators.results.predictions import Predictions
 from sm_cgmm.families.base import Law
-from sm_cgmm.inference.pointwise import pointwise_means
+from sm_cgmm.inference.specification.pointwise import pointwise_means
 from sm_cgmm.moments.characteristic.unconditional import UnconditionalMoments
 from sm_cgmm.moments.indexed import as_indexed
 from sm_cgmm.moments.latent.volatility import VolatilityMoments

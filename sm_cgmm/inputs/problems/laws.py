@@ -7,7 +7,7 @@ import numpy as np
 from sm_cgmm.core.arrays import Array, as_columns, drop_single_column
 from sm_cgmm.core.continuum.measures import Measure
 from sm_cgmm.core.search.parameters import narrowed
-from sm_cgmm.diagnostics.levels import level_notes
+from sm_cgmm.diagnostics.families.levels import level_notes
 from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.families.base import Law
 from sm_cgmm.inputs.problems.family_checks import check_cf, check_support

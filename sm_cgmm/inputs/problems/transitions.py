@@ -12,7 +12,7 @@ from sm_cgmm.core.continuum.bases import Basis
 from sm_cgmm.core.continuum.measures import Measure
 from sm_cgmm.core.notes import Note
 from sm_cgmm.core.search.parameters import Parameter, narrowed
-from sm_cgmm.diagnostics.levels import increment_notes, level_notes
+from sm_cgmm.diagnostics.families.levels import increment_notes, level_notes
 from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.families.base import Law
 from sm_cgmm.families.process import AffineProcess, Process, Transitions

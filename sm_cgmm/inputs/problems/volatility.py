@@ -6,8 +6,8 @@ import numpy as np
 
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.search.parameters import narrowed
-from sm_cgmm.diagnostics.levels import level_notes
-from sm_cgmm.diagnostics.returns import zero_notes
+from sm_cgmm.diagnostics.families.levels import level_notes
+from sm_cgmm.diagnostics.families.returns import zero_notes
 from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.families.latent.volatility import StochasticVolatility
 from sm_cgmm.inputs import series

@@ -9,7 +9,7 @@ from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array, as_columns
 from sm_cgmm.core.continuum.measures import Measure
 from sm_cgmm.core.search.parameters import narrowed
-from sm_cgmm.diagnostics.levels import increment_notes, level_notes, mean_notes
+from sm_cgmm.diagnostics.families.levels import increment_notes, level_notes, mean_notes
 from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.families.simulated.simulators import PathSimulator
 from sm_cgmm.families.stationary import Stationary

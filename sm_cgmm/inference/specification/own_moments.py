@@ -9,18 +9,18 @@ from sm_cgmm.core.operators.smoothing import Smoother
 from sm_cgmm.core.search.multiplier import MultiplierSolver
 from sm_cgmm.estimation.gel import DIVERGENCES
 from sm_cgmm.estimation.problem import Problem
-from sm_cgmm.inference.contrast import Contrast
 from sm_cgmm.inference.covariance import Linearization
-from sm_cgmm.inference.goodness_of_fit import continuum_contrast
 from sm_cgmm.inference.influence import mean_influence
 from sm_cgmm.inference.leverage import effect_leverage, restoring
-from sm_cgmm.inference.misfit import Misfit, Residuals
 from sm_cgmm.inference.overidentification import (
     HypothesisTest,
     no_tests,
     standardized,
     weighted_chi2,
 )
+from sm_cgmm.inference.specification.contrast import Contrast
+from sm_cgmm.inference.specification.goodness_of_fit import continuum_contrast
+from sm_cgmm.inference.specification.misfit import Misfit, Residuals
 from sm_cgmm.moments.equations.conditional import ConditionalMoments
 
 

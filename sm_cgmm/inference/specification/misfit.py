@@ -18,8 +18,8 @@ from sm_cgmm.core.arrays import Array, RowSource, row_blocks, side_by_side, work
 from sm_cgmm.core.operators.blockwise import held_if_small, long_run
 from sm_cgmm.core.operators.dependence import Dependence, cluster_indicator
 from sm_cgmm.core.operators.row_map import RowMap
-from sm_cgmm.inference.contrast import Contrast
 from sm_cgmm.inference.overidentification import HypothesisTest, weighted_chi2
+from sm_cgmm.inference.specification.contrast import Contrast
 from sm_cgmm.tuning.testing import FEW_UNITS, SQUARE, Part, part_weights, tested_parts
 from sm_cgmm.tuning.variables import Variables
 

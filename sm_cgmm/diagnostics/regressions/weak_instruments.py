@@ -7,9 +7,9 @@ from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import Note
 from sm_cgmm.core.scaling import orthonormal
 from sm_cgmm.diagnostics.evidence import Evidence
-from sm_cgmm.diagnostics.many_instruments import bias_notes
-from sm_cgmm.inference.weak_instruments.robust import RobustInference
-from sm_cgmm.inference.weak_instruments.sets import described
+from sm_cgmm.diagnostics.regressions.many_instruments import bias_notes
+from sm_cgmm.inference.instruments.robust import RobustInference
+from sm_cgmm.inference.instruments.sets import described
 from sm_cgmm.moments.equations.conditional import ConditionalMoments
 from sm_cgmm.moments.products import Stacked
 from sm_cgmm.tuning.alpha import INSTRUMENTS

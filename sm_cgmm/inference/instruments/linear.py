@@ -10,13 +10,13 @@ from sm_cgmm.core.arrays import Array, RowSource, row_blocks, row_products
 from sm_cgmm.core.operators.blockwise import long_run
 from sm_cgmm.core.operators.dependence import Dependence, cluster_indicator
 from sm_cgmm.core.scaling import whitener
-from sm_cgmm.inference.overidentification import HypothesisTest, weighted_chi2
-from sm_cgmm.inference.weak_instruments.statistics import (
+from sm_cgmm.inference.instruments.statistics import (
     Standardized,
     normal_draws,
     sign_draws,
     triangular_root,
 )
+from sm_cgmm.inference.overidentification import HypothesisTest, weighted_chi2
 from sm_cgmm.tuning.weak_instruments import MOST_FLIPPED, pooling, relevant_shares
 
 _PROJECTED = "Anderson-Rubin test, least over the other endogenous coefficients"

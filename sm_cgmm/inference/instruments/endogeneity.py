@@ -6,7 +6,7 @@ from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.scaling import orthonormal
 from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.inference.covariance import Linearization
-from sm_cgmm.inference.first_stage import (
+from sm_cgmm.inference.instruments.first_stage import (
     Design,
     continuum_alpha,
     first_stage_dependence,

@@ -8,9 +8,9 @@ from sm_cgmm.core.operators.dependence import Dependence
 from sm_cgmm.core.scaling import whitener
 from sm_cgmm.core.search.space import Space
 from sm_cgmm.inference.covariance import Linearization
+from sm_cgmm.inference.instruments.statistics import NAMES, triangular_root
 from sm_cgmm.inference.leverage import absorbed_count
 from sm_cgmm.inference.overidentification import HypothesisTest, weighted_chi2
-from sm_cgmm.inference.weak_instruments.statistics import NAMES, triangular_root
 from sm_cgmm.moments.equations.residuals import Equations
 from sm_cgmm.moments.products import Stacked
 from sm_cgmm.tuning.starts import inside

@@ -1,0 +1,1 @@
+"""Reasons to doubt the fit of a distribution or a process."""

@@ -1,1 +1,0 @@
-"""Tests and confidence sets that hold their size however weak the instruments are."""
