@@ -31,6 +31,10 @@ rate = pd.Series(
 panel = frame.assign(firm=np.arange(120) // 6, year=2000 + np.arange(120) % 6)
 fits = {
     "panel": cg.CGMM.from_formula("y ~ lag(z) + center(x)", panel, panel=("firm", "year")).fit(),
+    "effects": cg.CGMM.from_formula("y ~ 1 | firm + year | x ~ z", panel, weights="p").fit(
+        cov_type="cluster", cov_kwds={"groups": "firm"}, use_t=True
+    ),
+    "link": cg.CGMM.from_formula("I(1 * (y > 0)) ~ z", frame, link="probit").fit(),
     "iv_clustered": cg.CGMM.from_formula(formula, frame).fit(
         cov_type="cluster", cov_kwds={"groups": np.arange(120) // 3}
     ),
