@@ -1,6 +1,11 @@
 """Sphinx settings. Build with: sphinx-build -W docs docs/_build"""
 
+import os
+
 import sm_cgmm
+
+# Any backend but the notebook's own would leave the tutorials without their figures.
+os.environ.pop("MPLBACKEND", None)
 
 project, release = "sm_cgmm", sm_cgmm.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "numpydoc"]

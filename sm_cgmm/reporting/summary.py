@@ -19,6 +19,7 @@ from sm_cgmm.tuning.alpha import NO_CONTINUUM
 from sm_cgmm.tuning.settings import Settings
 
 _R2 = (("rsquared", "R-squared:"), ("rsquared_within", "Within R-squared:"))
+_COMBINED = "the chi-square p-value also combines tests of parts of the continuum"
 _TEST_LABELS = {
     "weighted-chi2": "Weighted chi-square",
     "carrasco-florens": "Carrasco-Florens",
@@ -184,6 +185,8 @@ def summarize(
     lines = [[f"{label}:", text] for label, text in facts]
     reasons = dict.fromkeys(test.reason for test in record.tests.values() if test.reason)
     lines += [["Overidentification:", str(reason)] for reason in reasons]
+    if "combines" in getattr(record.tests.get("weighted-chi2"), "distribution", ""):
+        lines.append(["Overidentification:", _COMBINED])
     tables = [
         _facts(record, response),
         _coefficients(record, [str(name) for name in names], alpha, df),
