@@ -19,6 +19,7 @@ from sm_cgmm.diagnostics.evidence import Evidence
 from sm_cgmm.diagnostics.families import (
     family,
     large_corrections,
+    no_cumulants,
     no_instruments,
     returns,
     rival,
@@ -40,6 +41,7 @@ _CHECKS = (
     returns.check,
     weak_instruments.check,
     no_instruments.check,
+    no_cumulants.check,
     rough_simulator.check,
     reweighting.check,
     large_corrections.check,
