@@ -222,6 +222,8 @@ def test_effects_after_one_bar_are_pointed_out(panel):
     with pytest.warns(SpecificationWarning, match=r"absorb='C\(unit\)'"), warnings.catch_warnings():
         warnings.simplefilter("ignore", EstimationWarning)
         cg.CGMM.from_formula("y ~ x + w | C(unit)", panel).fit()
+        with pytest.warns(SpecificationWarning, match="absorb='unit'"):
+            cg.CGMM.from_formula("y ~ x | unit", panel).fit()
 
 
 def test_families_refuse_weights_and_effects(panel):

@@ -5,6 +5,7 @@ import re
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import Note
 from sm_cgmm.inputs.sample import Sample
 from sm_cgmm.inputs.specification import Specification
@@ -78,6 +79,15 @@ def lagged_response_notes(regression: Regression, sample: Sample) -> list[Note]:
     return [Note(text, SpecificationWarning)]
 
 
+def _labels_groups(column: Array) -> bool:
+    """Whole numbers that mostly occur equally often, as the units and dates of a panel do."""
+    if (column != column.round()).any():
+        return False
+    counts = np.unique(column, return_counts=True)[1]
+    usual = np.bincount(counts).argmax()
+    return bool(len(counts) >= 5 and usual > 1 and np.mean(counts == usual) >= 0.6)
+
+
 def two_part_notes(spec: Specification, regression: Regression) -> list[Note]:
     """In fixest the part after one bar lists fixed effects, and here it lists instruments."""
     text, role = spec.formula and spec.formula.text, regression.roles[0]
@@ -86,12 +96,13 @@ def two_part_notes(spec: Specification, regression: Regression) -> list[Note]:
     if len(role.endogenous) < len(regression.exog_names) - 1 or not role.excluded:
         return []
     names = [regression.names[place] for place in role.excluded]
-    if any(term_of(name) == name for name in names):
+    numbers = [place for place, name in zip(role.excluded, names) if term_of(name) == name]
+    if not all(_labels_groups(regression.conditioning[:, place]) for place in numbers):
         return []
     listed = " + ".join(dict.fromkeys(map(term_of, names)))
     remark = (
-        f"After one bar a formula lists instruments, so the levels of {listed} are instruments "
+        f"After one bar a formula lists instruments, so {listed} is taken for instruments "
         f"here. For fixed effects leave the bar out and give absorb={listed!r}; to silence this, "
         "write the instruments in brackets, as in 'y ~ [x ~ z]'."
     )
-    return [Note(remark, SpecificationWarning if len(role.endogenous) > 1 else None)]
+    return [Note(remark, SpecificationWarning if numbers or len(role.endogenous) > 1 else None)]
