@@ -79,6 +79,12 @@ class Column:
     def first_stage(self) -> dict[str, float]:
         return {}
 
+    @property
+    def combined(self) -> bool:
+        """Whether the p-value of its overidentification test is not that of the statistic alone."""
+        test = getattr(self.results, "overid_test", None)
+        return test is not None and "combines" in test("weighted-chi2").distribution
+
     def _overidentification(self) -> tuple[float, float, float]:
         if hasattr(self.results, "jtest"):
             return self.results.jtest()

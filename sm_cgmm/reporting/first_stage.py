@@ -1,5 +1,9 @@
 """The table of the first stage."""
 
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -54,7 +58,10 @@ class FirstStage(Report):
     True
     """
 
-    def __init__(self, rows: dict[str, dict[str, float]]) -> None:
+    def __init__(
+        self, rows: dict[str, dict[str, float]], regressions: Callable[[], list[Any]]
+    ) -> None:
+        self._regressions = regressions
         self.diagnostics = pd.DataFrame.from_dict(rows, orient="index")
         cells = [["", *rows]]
         for key, (label, form) in _LABELS.items():
@@ -63,6 +70,14 @@ class FirstStage(Report):
             if not (repeats or np.isnan(values).all()):
                 cells.append([label, *("" if np.isnan(v) else format(v, form) for v in values)])
         super().__init__("First Stage", [Table(cells, "l" + "r" * len(rows), [1])])
+
+    @cached_property
+    def individual(self) -> dict[str, Any]:
+        """The least-squares regression of each endogenous regressor on the instruments.
+
+        Each is a fit with the same weights, effects and clusters, which `compare` takes.
+        """
+        return dict(zip(self.diagnostics.index, self._regressions()))
 
     def summary(self) -> "FirstStage":
         """The table itself, for those who expect the method."""

@@ -221,3 +221,20 @@ def test_fits_without_instruments_refuse(frame):
     for call in (lambda: results.weak_iv_test("x = 0"), results.endogeneity_test):
         with pytest.raises(ValueError, match=r"\[x ~ z\]"):
             call()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"cov_type": "HC1"}, {"cov_type": "HAC", "cov_kwds": {"maxlags": 2}}, {"cov_type": "cluster"}],
+)
+def test_the_first_stage_regression_is_least_squares(frame, options):
+    options = (
+        {"cov_kwds": {"groups": frame.firm}, **options}
+        if options["cov_type"] == "cluster"
+        else options
+    )
+    ours = cg.CGMM.from_formula(IV, frame).fit(**options).first_stage.individual["x"]
+    theirs = smf.ols("x ~ w + z1 + z2", frame).fit(**options)
+    assert_allclose(ours.params[theirs.params.index], theirs.params)
+    assert_allclose(ours.bse[theirs.params.index], theirs.bse)
+    assert "z1" in str(cg.compare([ours]))

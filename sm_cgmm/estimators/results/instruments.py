@@ -1,18 +1,24 @@
 """What results offer for instruments: the first stage, and tests that survive a weak one."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.continuum.bases import Linear
 from sm_cgmm.estimators.results.base import BaseResults, NotApplicable
+from sm_cgmm.estimators.saving import ESTIMATORS
 from sm_cgmm.inference.instruments.endogeneity import endogeneity
 from sm_cgmm.inference.instruments.first_stage import has_first_stage
 from sm_cgmm.inference.instruments.robust import RobustInference
 from sm_cgmm.inference.instruments.statistics import NAMES
 from sm_cgmm.inference.overidentification import HypothesisTest
+from sm_cgmm.inputs.arguments.groups import row_keywords
 from sm_cgmm.inputs.arguments.restrictions import linear_restrictions
+from sm_cgmm.inputs.columns import Block
+from sm_cgmm.inputs.specification import Specification
 from sm_cgmm.reporting.first_stage import FirstStage
 
 
@@ -23,7 +29,7 @@ class InstrumentResults(BaseResults):
     def first_stage(self) -> FirstStage:
         """The strength of the instruments for each endogenous regressor. It prints as a table."""
         if self._record.first_stage:
-            return FirstStage(self._record.first_stage)
+            return FirstStage(self._record.first_stage, self._first_stage_fits)
         # Results that 0.1 saved do not hold it.
         instrumented = "Endogenous" in dict(self._record.lines)
         if (
@@ -31,11 +37,31 @@ class InstrumentResults(BaseResults):
             and self.model._spec.is_plain_regression
             and has_first_stage(self.model._problem)
         ):
-            return FirstStage(self._fit.inference.first_stage)
+            return FirstStage(self._fit.inference.first_stage, self._first_stage_fits)
         raise NotApplicable(
             "This fit has no first stage: it needs a linear or link model with an endogenous "
             "regressor, such as 'y ~ w + [x ~ z]'."
         )
+
+    def _first_stage_fits(self) -> list[Any]:
+        sample, regression = self.model._spec.data, self._fit.problem.regression
+        assert regression is not None and sample.exog is not None
+        dependence, fits = self._linear.row_dependence, []
+        options: dict[str, Any] = {"cov_type": "HC1"}
+        if dependence.across_rows:
+            keywords = {k: v for k, v in row_keywords(dependence).items() if v is not None}
+            if dependence.kind == "hac":
+                keywords |= {"kernel": dependence.kernel, "maxlags": dependence.maxlag}
+            options = {"cov_type": dependence.name or dependence.kind, "cov_kwds": keywords}
+        for role in regression.roles:
+            names = [regression.names[place] for place in role.instruments]
+            exog = Block(regression.columns(role.instruments), names)
+            for place in role.endogenous:
+                endog = Block(sample.exog.values[:, [place]], [sample.exog.names[place]])
+                own = replace(sample, endog=endog, exog=exog, instrument=None, roles=None)
+                model = ESTIMATORS["CGMM"]._of(Specification(own, basis=Linear()))
+                fits.append(model.fit(maxiter=1, use_t=self.use_t, **options))
+        return fits
 
     _latest_robust: tuple[bytes, RobustInference] | None = None
 
