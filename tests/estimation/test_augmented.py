@@ -212,3 +212,9 @@ def test_clusters_do_not_predict_their_own_variance(rng):
         ours = cg.CGMM(y, exog).fit(cov_type="cluster", cov_kwds={"groups": groups})
         gaps.append(ours.params[0] - sm.OLS(y, exog).fit().params[0])
     assert abs(np.mean(gaps)) < 0.04
+
+
+def test_the_multiplier_at_several_indices_is_that_at_each(frame):
+    results = cg.CEL.from_formula(IV, frame).fit()
+    tau = np.array([[0.1, 0.0, 0.0], [0.0, 0.2, 0.1]])
+    assert_allclose(results.multiplier(tau), [results.multiplier([row])[0] for row in tau])

@@ -205,7 +205,9 @@ class ConditionalMoments(EquationMoments):
             # The features are those of the orthonormalised columns.
             transform = whitener(self.basis.at(values))
             values = transform @ transform.T @ values
-        return values if self.mixing is None else values @ self.mixing.T
+        if self.mixing is None or self.count == 1:
+            return self._mix(values)
+        return values @ self.mixing.T
 
     def index_path(self, count: int) -> tuple[Array, Array]:
         values = self.conditioning[:, varying_columns(self.conditioning)]
