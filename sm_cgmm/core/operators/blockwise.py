@@ -13,6 +13,13 @@ def held_if_small(source: RowSource, nobs: int, width: int) -> RowSource:
     return source(slice(None)).__getitem__ if nobs * width <= _HELD_ENTRIES else source
 
 
+def cluster_sums(source: RowSource, width: int, groups: Array) -> Array:
+    """The sum of the rows of each cluster, for clusters that are few enough to hold."""
+    members = cluster_indicator(groups)
+    blocks = row_blocks(len(groups), width, 4 * members.shape[0])
+    return sum((members[:, rows] @ source(rows) for rows in blocks), np.zeros(1))
+
+
 def _by_cluster(source: RowSource, width: int, groups: Array) -> Array:
     """Rows are read in the order of their clusters, and each sum is dropped once it is whole."""
     in_order = bool((groups[1:] >= groups[:-1]).all())

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import linalg, optimize, special
 from scipy.stats import qmc
 
-from sm_cgmm.core.arrays import Array, RowSource, row_blocks, row_products
-from sm_cgmm.core.operators.blockwise import long_run
-from sm_cgmm.core.operators.dependence import Dependence, cluster_indicator
+from sm_cgmm.core.arrays import Array, RowSource, row_products
+from sm_cgmm.core.operators.blockwise import cluster_sums, long_run
+from sm_cgmm.core.operators.dependence import Dependence
 from sm_cgmm.core.scaling import whitener
 from sm_cgmm.inference.instruments.statistics import (
     Standardized,
@@ -22,13 +22,9 @@ from sm_cgmm.tuning.weak_instruments import MOST_FLIPPED, pooling, relevant_shar
 _PROJECTED = "Anderson-Rubin test, least over the other endogenous coefficients"
 
 
-def _unit_sums(source: RowSource, count: int, size: int, groups: Array | None) -> Array:
+def _unit_sums(source: RowSource, size: int, groups: Array | None) -> Array:
     """Those of each row or cluster, in an order that does not depend on that of the data."""
-    if groups is None:
-        sums = source(slice(None))
-    else:
-        members, blocks = cluster_indicator(groups), row_blocks(count, size, 2**15)
-        sums = np.sum([members[:, rows] @ source(rows) for rows in blocks], axis=0)
+    sums = source(slice(None)) if groups is None else cluster_sums(source, size, groups)
     return sums[np.argsort(np.sum(sums**2, axis=1))]
 
 
@@ -76,7 +72,7 @@ class ReducedForm:
         self._units: Array | None = None
         flippable = dependence.kind != "hac" and dependence.second is None
         if width >= outcomes.shape[1] and flippable and units <= MOST_FLIPPED:
-            sums = _unit_sums(rows, count, size, dependence.groups) / np.sqrt(count)
+            sums = _unit_sums(rows, size, dependence.groups) / np.sqrt(count)
             self._units = sums.reshape(len(sums), -1, width)
             self._draws = sign_draws(len(sums)) @ sums.astype(np.float32) * np.sqrt(factor)
         elif pooled:

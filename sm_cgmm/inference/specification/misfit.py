@@ -15,8 +15,8 @@ import pandas as pd
 from scipy import special
 
 from sm_cgmm.core.arrays import Array, RowSource, row_blocks, side_by_side, working_type
-from sm_cgmm.core.operators.blockwise import held_if_small, long_run
-from sm_cgmm.core.operators.dependence import Dependence, cluster_indicator
+from sm_cgmm.core.operators.blockwise import cluster_sums, held_if_small, long_run
+from sm_cgmm.core.operators.dependence import Dependence
 from sm_cgmm.core.operators.row_map import RowMap
 from sm_cgmm.inference.overidentification import HypothesisTest, weighted_chi2
 from sm_cgmm.inference.specification.contrast import Contrast
@@ -95,8 +95,7 @@ class Misfit:
             return np.empty((0, self.width))
         if groups is None:
             return self.rows(slice(None)) * (1.0 if restored is None else restored[:, None])
-        members, blocks = cluster_indicator(groups), row_blocks(self.nobs, self.width, 4 * count)
-        return sum((members[:, rows] @ self.rows(rows) for rows in blocks), np.zeros(1))
+        return cluster_sums(self.rows, self.width, groups)
 
     def _lay_out(self, detailed: bool) -> tuple[dict[tuple[str, ...], list[int]], int]:
         """Where each part's columns stand. Equations share a part with the same names."""
