@@ -122,14 +122,6 @@ class CCUE(ContinuumGMM):
     with α fixed by the CGMM fit that it starts from. The operator K is the sample's unless
     `fit` is told otherwise.
     {MODEL_PARAMETERS}
-    Raises
-    ------
-    ValueError
-        If the data have missing or infinite values or unequal lengths, or the arguments do not
-        describe one model.
-    TypeError
-        If an argument is unknown or of the wrong type.
-
     See Also
     --------
     CGMM, CEL
@@ -217,14 +209,6 @@ class CEL(ProfileLikelihood):
 
     With ``weights_method="hac"`` the moments are first smoothed over time.
     {MODEL_PARAMETERS}
-    Raises
-    ------
-    ValueError
-        If the data have missing or infinite values or unequal lengths, or the arguments do not
-        describe one model.
-    TypeError
-        If an argument is unknown or of the wrong type.
-
     See Also
     --------
     CET, CCUE, CGMM
@@ -256,14 +240,6 @@ class CET(ProfileLikelihood):
 
         2 \sum_t \left[1 - \exp\left(\lambda(\theta)' f_t(\theta)\right)\right].
     {MODEL_PARAMETERS}
-    Raises
-    ------
-    ValueError
-        If the data have missing or infinite values or unequal lengths, or the arguments do not
-        describe one model.
-    TypeError
-        If an argument is unknown or of the wrong type.
-
     See Also
     --------
     CEL, CCUE, CGMM

@@ -130,14 +130,6 @@ class CGMM(ContinuumGMM):
     By default the classical moments are not regularised, and α applies only to what the
     continuum adds to them. The manual's page on the method has the equations.
     {MODEL_PARAMETERS}
-    Raises
-    ------
-    ValueError
-        If the data have missing or infinite values or unequal lengths, or the arguments do not
-        describe one model.
-    TypeError
-        If an argument is unknown or of the wrong type.
-
     See Also
     --------
     CCUE, CEL, CET, CAMLE

@@ -76,6 +76,14 @@ MODEL_PARAMETERS = """
         declares them too.
     missing : {"raise", "drop"}, default "raise"
         What to do with rows that have a missing value.
+
+    Raises
+    ------
+    ValueError
+        If the data have missing or infinite values or unequal lengths, or the arguments do not
+        describe one model.
+    TypeError
+        If an argument is unknown or of the wrong type.
 """
 
 
