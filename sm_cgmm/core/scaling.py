@@ -7,6 +7,28 @@ from sm_cgmm.core.arrays import Array, combined_columns
 
 _NORMAL_QUARTILE = 0.6744897501960817
 _COLLINEAR = 1e-9
+_SORTED_WHOLE = 5000
+
+
+def median(values: Array) -> float:
+    """`np.median` of a vector, whose overhead is most of its time on a short one."""
+    count = len(values)
+    if not 0 < count <= _SORTED_WHOLE:
+        return float(np.median(values))
+    ordered = np.sort(values)
+    if np.isnan(ordered[-1]):
+        return np.nan
+    return float(ordered[(count - 1) // 2] + ordered[count // 2]) / 2
+
+
+def ranks(values: Array) -> Array:
+    """The ranks of a finite vector from 1, with ties at their average, as `rankdata` gives."""
+    order = np.argsort(values)
+    ordered = values[order]
+    edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
+    result = np.empty(len(values))
+    result[order] = np.repeat((edges[:-1] + edges[1:] + 1) / 2, edges[1:] - edges[:-1])
+    return result
 
 
 def robust_spread(values: Array) -> float:
@@ -14,9 +36,9 @@ def robust_spread(values: Array) -> float:
 
     Values equal to the median are left out, so that heavy ties cannot make it zero.
     """
-    deviations = np.abs(values - np.median(values))
+    deviations = np.abs(values - median(values))
     deviations = deviations[deviations > 0]
-    return float(np.median(deviations)) / _NORMAL_QUARTILE if deviations.size else 0.0
+    return median(deviations) / _NORMAL_QUARTILE if deviations.size else 0.0
 
 
 def thinned(values: Array, size: int = 4000) -> Array:

@@ -112,6 +112,5 @@ def frequency_grid(
 ) -> Grid:
     """The nodes of `measure` in units of one over a robust scale of `sample`."""
     nodes = settled_nodes(choices, lambda: _scaled_nodes(sample, measure, layout))
-    return Grid(
-        nodes, np.median(sample, axis=0), partial(scaling.robust_whitener, sample), measure._finite
-    )
+    centre = np.array([scaling.median(column) for column in sample.T])
+    return Grid(nodes, centre, partial(scaling.robust_whitener, sample), measure._finite)

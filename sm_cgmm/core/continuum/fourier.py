@@ -7,6 +7,8 @@ import numpy as np
 
 from sm_cgmm.core.arrays import Array, row_blocks
 from sm_cgmm.core.continuum.measures import Nodes
+from sm_cgmm.core.continuum.waves import unit_waves
+from sm_cgmm.core.scaling import median
 
 _BINNING_FROM = 20_000
 _SERIES_TERMS = 10
@@ -24,8 +26,9 @@ def polar(modulus: Array | float, phase: Array) -> Array:
     """Real and imaginary parts of modulus × exp(i phase), side by side."""
     count = phase.shape[-1]
     out = np.empty((*phase.shape[:-1], 2 * count))
-    np.multiply(np.cos(phase), modulus, out=out[..., :count])
-    np.multiply(np.sin(phase), modulus, out=out[..., count:])
+    waves = unit_waves(phase)
+    np.multiply(waves.real, modulus, out=out[..., :count])
+    np.multiply(waves.imag, modulus, out=out[..., count:])
     return out
 
 
@@ -41,8 +44,9 @@ def mean_wave_features(values: Array, nodes: Nodes) -> Array:
     if values.shape[1] == 1 and len(values) >= _BINNING_FROM:
         binned, rest = _binned_sum(values[:, 0], nodes.points[:, 0])
         total += real_features(binned, nodes.weights)
-    for rows in row_blocks(len(rest), len(total)):
-        total += wave_features(rest[rows], nodes).sum(axis=0)
+    for rows in row_blocks(len(rest), 16 * len(total)):
+        waves = unit_waves(rest[rows] @ nodes.points.T)
+        total += real_features(waves.sum(axis=0), nodes.weights)
     return total / len(values)
 
 
@@ -109,5 +113,5 @@ def wave_covariance(cf: Callable[[Array], Array], nodes: Nodes) -> Array:
 
 def step_for_phases(step: float, centre: Array, nodes: Nodes) -> float:
     """A derivative step wide enough for data far from zero, whose phases lose digits."""
-    phase = np.median(np.abs(nodes.points) @ np.abs(centre))
+    phase = median(np.abs(nodes.points) @ np.abs(centre))
     return max(step, float(np.sqrt(np.finfo(float).eps * phase)))

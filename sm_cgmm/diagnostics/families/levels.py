@@ -6,12 +6,13 @@ import numpy as np
 from scipy import stats
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from sm_cgmm.core import scaling
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.notes import Note
 
 
 def _rank_autocorrelation(column: Array) -> float:
-    ranks = stats.rankdata(column) - (len(column) + 1) / 2
+    ranks = scaling.ranks(column) - (len(column) + 1) / 2
     return float(ranks[1:] @ ranks[:-1] / (ranks @ ranks))
 
 
