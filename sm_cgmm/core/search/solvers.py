@@ -11,12 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
+from scipy.linalg import lapack
 
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.search.space import Space
 
 _GAUSS_NEWTON_ITERATIONS = 20
 _RIDGE = 1e-9
+_FEW_ROWS = 500
 
 
 @dataclass(frozen=True)
@@ -43,9 +45,19 @@ class Solution(NamedTuple):
 _LocalModel = Callable[[Array], tuple[Array, Array]]
 
 
+def _free_step(residuals: Array, matrix: Array) -> Array:
+    """The least-squares step. On a small matrix NumPy's wrapper takes longer than LAPACK."""
+    rows, columns = matrix.shape
+    if columns <= rows <= _FEW_ROWS:
+        _, solution, _, _, _, info = lapack.dgelss(matrix, -residuals, _RIDGE)
+        if info == 0:
+            return solution[:columns]
+    return np.linalg.lstsq(matrix, -residuals, rcond=_RIDGE)[0]
+
+
 def _box_step(residuals: Array, matrix: Array, lower: Array, upper: Array) -> Array:
-    step = np.linalg.lstsq(matrix, -residuals, rcond=_RIDGE)[0]
-    if (step >= lower).all() and (step <= upper).all():
+    step = _free_step(residuals, matrix)
+    if ((step >= lower) & (step <= upper)).all():
         return step
     orthogonal, triangle = np.linalg.qr(matrix)
     size = np.abs(triangle).max()
@@ -62,7 +74,7 @@ def descend(
     stopping: Stopping,
 ) -> Solution:
     scale, (floor, ceiling) = space.scale, space.limits()
-    point = np.clip(point, floor, ceiling)
+    point = np.minimum(np.maximum(point, floor), ceiling)
     value, radius = criterion(point), 2.0
     if not len(point) or not np.isfinite(value):
         return Solution(point, value, bool(np.isfinite(value)), 0)
@@ -82,7 +94,7 @@ def descend(
             )
             change, length = matrix @ step, np.abs(step).max()
             promised = -(2 * residuals + change) @ change
-            trial = np.clip(point + step * scale, floor, ceiling)
+            trial = np.minimum(np.maximum(point + step * scale, floor), ceiling)
             if promised_first is None:
                 promised_first, length_first = promised, length
                 small = promised <= stopping.tol * size or length < 1e-10

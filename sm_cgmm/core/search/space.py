@@ -97,6 +97,21 @@ class Space:
         reach = _ON_BOUND * self.scale * np.where(self.open, 1.0, 1e-4)
         return (point - self.lower <= reach) | (self.upper - point <= reach)
 
+    def _ends(self, point: Array, step: float, central: bool) -> list[tuple[float, float]]:
+        """For each coordinate, two values within the bounds. A one-sided pair starts at `point`."""
+        each = (values.tolist() for values in (step * self.scale, point, self.lower, self.upper))
+        ends = []
+        for size, here, lower, upper in zip(*each):
+            size = max(size, 1e-11 * abs(here))
+            room_up, room_down = upper - here, here - lower
+            if central and min(room_up, room_down) > size:
+                ends.append((here - size, here + size))
+            elif room_up <= size and room_down > room_up:
+                ends.append((here, here - min(size, room_down / 2)))
+            else:
+                ends.append((here, here + min(size, room_up / 2)))
+        return ends
+
     def differences(
         self, point: Array, step: float, central: bool
     ) -> Iterator[tuple[Array, Array, float]]:
@@ -104,20 +119,13 @@ class Space:
 
         A one-sided pair has `point` itself as its first member.
         """
-        for index, size in enumerate(step * self.scale):
+        for index, (start, end) in enumerate(self._ends(point, step, central)):
             tick()
-            here = point[index]
-            size = max(size, 1e-11 * abs(here))
-            room_up, room_down = self.upper[index] - here, here - self.lower[index]
             first, second = point, point.copy()
-            if central and min(room_up, room_down) > size:
+            if start != point[index]:
                 first = point.copy()
-                first[index] -= size
-            elif room_up <= size and room_down > room_up:
-                size = -min(size, room_down / 2)
-            else:
-                size = min(size, room_up / 2)
-            second[index] += size
+                first[index] = start
+            second[index] = end
             yield first, second, second[index] - first[index]
 
     def derivative(
@@ -132,6 +140,22 @@ class Space:
             below = function(self.params(first)) if value is None else value
             columns.append((function(self.params(second)) - below) / size)
         return np.stack(columns, axis=-1)
+
+    def derivative_at_once(
+        self, function: Callable[[Array], Array], point: Array, step: float, value: Any = None
+    ) -> Array:
+        """`derivative`, for a function that maps rows of parameters to rows of values."""
+        tick()
+        count, here = len(point), point.tolist()
+        starts, ends = zip(*self._ends(point, step, value is None))
+        moved = [*enumerate(ends), *enumerate(starts if value is None else ())]
+        points = np.array([[*here[:j], to, *here[j + 1 :]] for j, to in moved])
+        params = self.offset + points @ self.embedding.T
+        if self.chart is not None:
+            params = np.array([self.chart.to_public(each) for each in params])
+        values = function(params)
+        changes = values[:count] - (values[count:] if value is None else value)
+        return changes.T / np.subtract(ends, starts)
 
     def public_derivative(self, point: Array) -> Array:
         """How the reported parameters move with the coordinates."""

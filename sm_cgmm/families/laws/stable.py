@@ -8,8 +8,9 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.continuum.waves import complex_exp, unit_waves
 from sm_cgmm.core.notes import Note
-from sm_cgmm.core.scaling import robust_spread
+from sm_cgmm.core.scaling import median, robust_spread
 from sm_cgmm.core.search.parameters import Chart, Parameter, positive
 from sm_cgmm.families.base import Law
 
@@ -50,7 +51,7 @@ def index_and_scale(centred: Array) -> tuple[float, float]:
     """Rough estimates from the modulus of the empirical function at two frequencies."""
     spread = robust_spread(centred)
     phases = np.outer([0.3 / spread, 1.1 / spread], centred)
-    moduli = np.hypot(np.cos(phases).mean(axis=1), np.sin(phases).mean(axis=1))
+    moduli = np.abs(unit_waves(phases).mean(axis=1))
     low, high = -np.log(moduli.clip(0.01, 0.999))
     index = min(max(math.log(high / low) / math.log(1.1 / 0.3), 0.2), 1.95)
     return index, spread * high ** (1 / index) / 1.1
@@ -137,6 +138,19 @@ class Stable(Law):
             drift = -skew * 2 / np.pi * log_size
         else:
             drift = skew * _tangent(index) * np.expm1((index - 1) * log_size)
+        return complex_exp(1j * (loc * tau + drift * scaled) - np.exp(index * log_size))
+
+    def _cfs(self, tau: Array, params: Array) -> Array:
+        terms = []
+        for index, skew, loc, scale in params.tolist():
+            if index == 1:
+                return super()._cfs(tau, params)
+            shift = _s0_less_s1(index, skew, scale) if self.parameterization == "S1" else 0.0
+            terms.append((index, skew * _tangent(index), loc + shift, scale))
+        index, tilt, loc, scale = np.array(terms).T[..., None]
+        scaled = scale * tau
+        log_size = np.log(np.abs(scaled) + 1e-300)
+        drift = tilt * np.expm1((index - 1) * log_size)
         return np.exp(1j * (loc * tau + drift * scaled) - np.exp(index * log_size))
 
     def _draw(self, params: Array, nobs: int, rng: np.random.Generator) -> Array:
@@ -148,7 +162,7 @@ class Stable(Law):
         return loc + scale * standard_stable(index, skew, nobs, rng)
 
     def _starts(self, data: Array) -> list[Array]:
-        centre = np.median(data)
+        centre = median(data)
         index, scale = index_and_scale(data - centre)
         return [np.array([index, 0.0, centre, scale])]
 

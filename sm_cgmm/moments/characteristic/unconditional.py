@@ -12,7 +12,9 @@ from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array, drop_single_column, row_blocks
 from sm_cgmm.core.continuum import fourier
 from sm_cgmm.core.continuum.measures import Nodes
+from sm_cgmm.core.continuum.waves import unit_waves
 from sm_cgmm.core.search.parameters import Parameter
+from sm_cgmm.core.search.space import Space
 from sm_cgmm.families.base import Family, Law
 from sm_cgmm.moments.base import Moments
 from sm_cgmm.moments.indexed import Indexed
@@ -63,7 +65,7 @@ class UnconditionalMoments(Moments, Indexed):
         """The model's function of the rows at (k, d) frequencies."""
 
     def centred_cf(self, tau: Array, params: Array) -> Array:
-        return self.cf(tau, params) * np.exp(-1j * (tau @ self.centre))
+        return self.cf(tau, params) * unit_waves(tau @ -self.centre)
 
     @cached_property
     def _turn(self) -> Array:
@@ -119,9 +121,32 @@ class IndependentMoments(UnconditionalMoments):
 
     family: Law
     has_model_operator = True
+    _latest: tuple[bytes, Array] | None = None
+    _slopes: tuple[Space, bytes, Array] | None = None
 
     def cf(self, tau: Array, params: Array) -> Array:
         return self.family._cf(drop_single_column(tau), params)
+
+    def expected(self, params: Array) -> Array:
+        # Weights, tests and diagnostics all ask again for the point at which a search ended.
+        key, latest = params.tobytes(), self._latest
+        if latest is None or latest[0] != key:
+            self._latest = latest = key, super().expected(params)
+        return latest[1]
+
+    def _means(self, params: Array) -> Array:
+        values = self.family._cfs(drop_single_column(self.nodes.points), params) * self._turn
+        return self._empirical - np.concatenate([values.real, values.imag], axis=1)
+
+    def jacobian(self, space: Space, point: Array, mean: Array | None = None) -> Array:
+        if mean is None:
+            return space.derivative_at_once(self._means, point, self.step ** (2 / 3))
+        # The second step starts where α was chosen, with the same derivative.
+        key, latest = point.tobytes() + mean.tobytes(), self._slopes
+        if latest is None or latest[0] is not space or latest[1] != key:
+            slopes = space.derivative_at_once(self._means, point, self.step, mean)
+            self._slopes = latest = space, key, slopes
+        return latest[2].copy()
 
     def model_operator(self, params: Array) -> Array:
         return fourier.wave_covariance(lambda tau: self.centred_cf(tau, params), self.nodes)
