@@ -53,15 +53,19 @@ class QuasiLikelihood:
         """Residuals r and a matrix J, with 2 J'r the gradient and J'J Fisher's information."""
         moments = self._moments(space.params(point))
         roots, errors = self._whitened(moments)
-        slopes = np.moveaxis(space.derivative(self._moments, point, self._step, moments), -1, 0)
+        slopes = space.derivative(self._moments, point, self._step, moments)
         if errors.shape[1] == 1:
-            slopes *= np.concatenate([roots, roots**2 / np.sqrt(2)], axis=2)
+            slopes *= np.concatenate([roots, roots**2 / np.sqrt(2)], axis=2)[..., None]
         else:
-            slopes = roots @ slopes
-            slopes[..., 1:] = slopes[..., 1:] @ roots.swapaxes(1, 2) / np.sqrt(2)
+            # One map for each row whitens the slopes of its mean and of its covariance.
+            count, dimension = errors.shape
+            right = np.zeros((count, 1 + dimension, 1 + dimension))
+            right[:, 0, 0], right[:, 1:, 1:] = 1, roots / np.sqrt(2)
+            maps = np.einsum("tia,tjb->tijab", roots, right).reshape(count, moments[0].size, -1)
+            slopes = (maps @ slopes.reshape(count, -1, len(point))).reshape(slopes.shape)
         squares = (errors[:, :, None] * errors[:, None] - np.eye(errors.shape[1])) / np.sqrt(2)
         residuals = np.concatenate([errors[..., None], squares], axis=2)
-        return residuals.ravel(), -slopes.reshape(len(slopes), -1).T
+        return residuals.ravel(), -slopes.reshape(-1, len(point))
 
     def calibrated(self, space: Space, point: Array) -> Space | None:
         """The space with measured scales; None if two moments do not identify it."""

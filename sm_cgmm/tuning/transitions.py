@@ -113,18 +113,24 @@ def state_instruments(
     return build_instruments(basis, scores, None, choices)
 
 
+def _squared_deviations(coordinates: Array, rows: Array) -> Array:
+    """From the mean of these rows, with a row for each coordinate, which is quicker to sum."""
+    values = coordinates.take(rows, axis=0).T.copy()
+    return (values - values.sum(axis=1, keepdims=True) / len(rows)) ** 2
+
+
 def _boxes(coordinates: Array, count: int) -> list[Array]:
     """The rows split into boxes, each time halving the one that is summarised worst."""
 
     def entry(rows: Array) -> tuple[float, int, Array, Array]:
-        variances = coordinates[rows].var(axis=0)
+        variances = _squared_deviations(coordinates, rows).sum(axis=1) / len(rows)
         return -float(variances.sum()) * len(rows), int(rows[0]), rows, variances
 
     heap = [entry(np.arange(len(coordinates)))]
     while len(heap) < count and heap[0][0] < -1e-9:
         rows, variances = heapq.heappop(heap)[2:]
         # Rounding keeps the choice among equally wide columns free of rounding error.
-        column = coordinates[rows, np.round(variances, 9).argmax()]
+        column = coordinates[rows, variances.round(9).argmax()]
         lower = column < column.mean() + 1e-9
         heapq.heappush(heap, entry(rows[lower]))
         heapq.heappush(heap, entry(rows[~lower]))
@@ -133,8 +139,8 @@ def _boxes(coordinates: Array, count: int) -> list[Array]:
 
 def representative(coordinates: Array, rows: Array) -> int:
     """The row of a cell that is nearest to its middle."""
-    distances = np.sum((coordinates[rows] - coordinates[rows].mean(axis=0)) ** 2, axis=1)
-    return int(rows[np.round(distances, 9).argmin()])
+    distances = _squared_deviations(coordinates, rows).sum(axis=0)
+    return int(rows[distances.round(9).argmin()])
 
 
 def state_cells(

@@ -38,7 +38,8 @@ class NoncentralGamma(AffineProcess):
         return constant, ((1j - turn) * (s * slope / (1 + turn**2)))[..., None]
 
     def _cumulants(self, params: Array, data: Transitions, order: int) -> list[Array]:
-        slope, shape, scale = self._law(params, data.dt if np.ptp(data.dt) else data.dt[0])
+        regular = (data.dt == data.dt[0]).all()
+        slope, shape, scale = self._law(params, data.dt[0] if regular else data.dt)
         carried = slope * data.state[:, 0]
         return [
             (math.factorial(k - 1) * scale ** (k - 1) * (shape * scale + k * carried)).reshape(

@@ -154,6 +154,8 @@ class _Candidate(NamedTuple):
 
 def calendar_of(frame: pd.DataFrame) -> pd.Index:
     """The finest dates in a frame, preferring those in order; its index if there are none."""
+    if not len(frame.columns) and frame.index.nlevels == 1:
+        return frame.index
     own = _Candidate.of(frame.index, 1)
     if len(frame) < 2 or own is not None and own.distinct >= frame.index.notna().sum():
         return frame.index

@@ -54,19 +54,10 @@ class AugmentedTransitions(WithClassical):
             )
         self._instruments = _orthonormal(weights @ slopes, slopes)
         #: For each row, the regression of the rotated waves on r_t: (n, powers, width).
-        self._regression = np.empty((*means.shape, continuum.products.width))
-        for rows in row_blocks(len(means), 8 * means.shape[1] * len(continuum.projection)):
-            across = polynomials.wave_covariance(
-                partial(continuum.conditional_cf, params, rows=rows),
-                continuum.nodes.points,
-                self._unit,
-                means[rows],
-            )
-            self._regression[rows] = precision[rows] @ self._rotated(across)
+        self._regression = continuum.power_covariance(params, self._unit, means)
+        for rows in row_blocks(len(means), 8 * self._regression[0].size):
+            self._regression[rows] = precision[rows] @ self._regression[rows]
         super().__init__(continuum, self._instruments.shape[2])
-
-    def _rotated(self, across: Array) -> Array:
-        return np.tensordot(across, self.continuum.projection, (1, 0))
 
     def _cumulants(self, params: Array, order: int) -> list[Array]:
         continuum = self.continuum
@@ -85,11 +76,19 @@ class AugmentedTransitions(WithClassical):
         return np.hstack([block, np.einsum("tqw,tq->tw", self._regression, -errors)])
 
     def _average(self, errors: Array) -> Array:
-        """The mean features of the `_parts`, by one product for each."""
-        products, flat = self.continuum.products, errors.reshape(-1)
-        weights = (self.continuum.instruments[:, None] * errors[:, :, None]).reshape(len(flat), -1)
-        rest = products.selected(weights.T @ self._regression.reshape(len(flat), -1))
-        return np.r_[flat @ self._instruments.reshape(len(flat), -1), -rest] / self.nobs
+        """The mean features of the `_parts` of each of k errors (n, k, powers): (size, k)."""
+        continuum, count = self.continuum, errors.shape[1]
+        flat = errors.swapaxes(0, 1).reshape(count, -1)
+        block = flat @ self._instruments.reshape(flat.shape[1], -1)
+        sums = 0.0
+        for rows in row_blocks(self.nobs, 4 * count * self._regression.shape[2]):
+            if count == 1:
+                parts = np.einsum("tq,tqw->tw", errors[rows, 0], self._regression[rows])
+            else:
+                parts = errors[rows] @ self._regression[rows]
+            sums = sums + continuum.instruments[rows].T @ parts.reshape(len(parts), -1)
+        stacked = np.reshape(sums, (continuum.instruments.shape[1], count, -1)).swapaxes(0, 1)
+        return np.hstack([block, -continuum.products.selected(stacked)]).T / self.nobs
 
     def magnitude(self, params: Array) -> float:
         """That of the model, which saves a pass over the rows."""
@@ -105,7 +104,7 @@ class AugmentedTransitions(WithClassical):
         key, latest = params.tobytes(), self._latest
         if latest is None or latest[0] != key:
             expected, own = self._expected(params), self.continuum.mean(params)
-            mean = self._average(self._powers - expected)
+            mean = self._average((self._powers - expected)[:, None])[:, 0]
             mean[self.width :] += own
             self._latest = latest = key, (expected, own, mean)
         return latest[1]
@@ -116,8 +115,8 @@ class AugmentedTransitions(WithClassical):
     def jacobian(self, space: Space, point: Array, mean: Array | None = None) -> Array:
         """By forward differences, whose six digits suffice for standard errors too."""
         here = self._evaluated(space.params(point))[0]
-        slopes = np.moveaxis(space.derivative(self._expected, point, self._step, here), -1, 0)
-        result = -np.column_stack([self._average(s) for s in slopes])
+        slopes = space.derivative(self._expected, point, self._step, here)
+        result = -self._average(np.ascontiguousarray(slopes.swapaxes(1, 2)))
         result[self.width :] += self.continuum_jacobian(space, point)
         return result
 
@@ -134,13 +133,19 @@ class AugmentedTransitions(WithClassical):
         products, (of_block, of_rest) = self.continuum.products, np.hsplit(pull, [self.width])
         kept = np.eye(products.size) - of_rest
         # The whole continuum is the rest, plus a part in r_t that is uncorrelated with it.
-        roots = _roots(self._covariance)
+        roots = np.ascontiguousarray(_roots(self._covariance).swapaxes(1, 2))
+        edges = self.width + np.r_[0, np.cumsum(self.continuum.depths)]
         total = np.zeros((self.size, self.size))
-        for errors in np.moveaxis(roots, 2, 0):
-            parts = self._parts(errors)
-            for rows in row_blocks(self.nobs, 8 * self.size):
-                features = self.products.expand(parts, rows)
-                total += features.T @ features
+        for rows in row_blocks(self.nobs, 4 * self.size * roots.shape[1], 32):
+            # With a feature in each row, every product below runs along contiguous memory.
+            errors = roots[rows]
+            features = np.empty((self.size, errors.shape[0] * errors.shape[1]))
+            features[: self.width] = (errors @ self._instruments[rows]).reshape(-1, self.width).T
+            parts = (errors @ self._regression[rows]).reshape(features.shape[1], -1).T.copy()
+            instruments = np.repeat(-self.continuum.instruments[rows].T, errors.shape[1], axis=1)
+            for column, start, end in zip(instruments, edges, edges[1:]):
+                np.multiply(parts[: end - start], column, out=features[start:end])
+            total += features @ features.T
         loadings = np.hstack([of_block, np.eye(products.size)])
         total = loadings @ total @ loadings.T
         return total / self.nobs + kept @ self._operator[self.width :, self.width :] @ kept.T
@@ -183,8 +188,11 @@ class AugmentedTransitions(WithClassical):
 def _roots(matrices: Array) -> Array:
     """Factors R with RR' equal to each covariance."""
     if matrices.shape[1] > 2:
-        values, axes = np.linalg.eigh(matrices)
-        return axes * np.sqrt(values.clip(0))[:, None]
+        try:
+            return np.linalg.cholesky(matrices)
+        except np.linalg.LinAlgError:
+            values, axes = np.linalg.eigh(matrices)
+            return axes * np.sqrt(values.clip(0))[:, None]
     roots = np.zeros_like(matrices)
     roots[:, :, 0] = matrices[:, :, 0] / np.sqrt(matrices[:, :1, 0] + 1e-300)
     roots[:, 1, 1] = np.sqrt((matrices[:, 1, 1] - roots[:, 1, 0] ** 2).clip(0))

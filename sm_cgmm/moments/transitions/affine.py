@@ -6,8 +6,10 @@ import numpy as np
 
 from sm_cgmm.core.arrays import Array, row_blocks
 from sm_cgmm.core.continuum import fourier
+from sm_cgmm.core.continuum.waves import complex_exp
 from sm_cgmm.core.search.space import Space
 from sm_cgmm.families.process import AffineProcess
+from sm_cgmm.moments.classical import polynomials
 from sm_cgmm.moments.transitions.affine_rows import Interpolation, Rows
 from sm_cgmm.moments.transitions.markov import MarkovMoments
 
@@ -57,7 +59,24 @@ class AffineMoments(MarkovMoments):
             self._at_points = latest = key, self._exponents(params, points)
         logarithm = self._rows.affine(latest[1], rows)
         logarithm.imag -= self.frequencies.phases(self.frequencies.centre, points, rows)
-        return np.exp(logarithm, out=logarithm)
+        return complex_exp(logarithm)
+
+    def power_covariance(self, params: Array, unit: Array, means: Array) -> Array:
+        few = self._interpolation
+        if few is None or self._evaluated(params)[1] is not few.rows:
+            return super().power_covariance(params, unit, means)
+
+        def cf(points: Array) -> Array:
+            logarithm = few.rows.affine(self._exponents(params, points), slice(None))
+            return complex_exp(logarithm - 1j * (few.centre @ points.T))
+
+        zeros = np.zeros((len(few.centre), means.shape[1]))
+        products = polynomials.wave_covariance(cf, self.nodes.points, unit, zeros)
+        result = few.on_every_row(self._rotated(products))
+        waves = few.on_every_row(self._evaluated(params)[2] @ self.projection)
+        for place, mean in enumerate(means.T):
+            result[:, place] -= mean[:, None] * waves
+        return result
 
     def conditional_mean(self, params: Array) -> Array:
         return self._parts(self._exponents(params), self._rows)
@@ -105,4 +124,4 @@ class AffineMoments(MarkovMoments):
         if shared is None or shared[0] != key:
             self._shared = shared = key, self.family._exponent(tau, params, key[2])
         constant, slope = shared[1]
-        return np.exp(constant + slope @ self.data.state[row])
+        return complex_exp(constant + slope @ self.data.state[row])

@@ -11,6 +11,8 @@ from sm_cgmm.moments.transitions.frequencies import Frequencies
 
 _POINTS = 16
 _TOLERANCE = 1e-14
+_CHEBYSHEV = chebyshev.chebpts1(_POINTS)
+_TO_TERMS = np.linalg.inv(chebyshev.chebvander(_CHEBYSHEV, _POINTS - 1))
 
 
 class Rows(NamedTuple):
@@ -43,36 +45,45 @@ class Interpolation(NamedTuple):
     middle: Array
     radius: Array
     phase_slope: Array
+    #: The centres of these rows, over the spreads of their groups.
+    centre: Array
+    #: Which of all the rows are in each group, and the Chebyshev polynomials on each row.
+    members: list[Array]
+    terms: Array
 
     @classmethod
     def of(cls, full: Rows, frequencies: Frequencies) -> "Interpolation | None":
         groups = len(frequencies.group_dt)
         if full.state.shape[1] != 1 or 2 * groups * _POINTS > len(full.state):
             return None
-        points = chebyshev.chebpts1(_POINTS)
-        to_points = np.linalg.inv(chebyshev.chebvander(points, _POINTS - 1))
-        parts, shapes = [], []
-        for group in range(groups):
-            members = np.flatnonzero(full.group == group)
-            state = full.state[members, 0]
-            ends = members[[state.argmin(), state.argmax()]]
-            middle, radius = (state.max() + state.min()) / 2, np.ptp(state) / 2
-            # The centre of a transition is linear in its state, and so is its phase.
-            slope = np.diff(full.phase[ends], axis=0)[0] / (2 * radius or 1.0)
-            shares = (
-                chebyshev.chebvander((state - middle) / (radius or 1.0), _POINTS - 1) @ to_points
-            )
-            phase = full.phase[ends].mean(axis=0) + np.outer(radius * points, slope)
-            parts.append(
-                Rows(
-                    (middle + radius * points)[:, None],
-                    np.full(_POINTS, group),
-                    phase,
-                    shares.T @ full.instruments[members],
-                )
-            )
-            shapes.append(([middle], [radius], slope))
-        return cls(Rows(*map(np.concatenate, zip(*parts))), *map(np.array, zip(*shapes)))
+        order = np.argsort(full.group, kind="stable")
+        members = np.split(order, np.cumsum(np.bincount(full.group))[:-1])
+        state = full.state[:, 0]
+        low, high = np.array([(m[state[m].argmin()], m[state[m].argmax()]) for m in members]).T
+        middle, radius = (state[high] + state[low]) / 2, (state[high] - state[low]) / 2
+        reach = np.where(radius > 0, radius, 1.0)
+        terms = chebyshev.chebvander((state - middle[full.group]) / reach[full.group], _POINTS - 1)
+        terms = np.ascontiguousarray(terms)
+        # The centre of a transition is linear in its state, and so is its phase.
+        ends = frequencies.centre[[low, high]] / frequencies.group_spread[:, None]
+        slope, offsets = (ends[1] - ends[0]) / (2 * reach[:, None]), np.outer(radius, _CHEBYSHEV)
+        centre = np.vstack(ends.mean(axis=0)[:, None] + offsets[..., None] * slope[:, None])
+        rows = Rows(
+            (middle[:, None] + offsets).reshape(-1, 1),
+            np.repeat(np.arange(groups), _POINTS),
+            centre @ frequencies.nodes.points.T,
+            np.vstack([_TO_TERMS.T @ (terms[m].T @ full.instruments[m]) for m in members]),
+        )
+        phase_slope = slope @ frequencies.nodes.points.T
+        return cls(rows, middle[:, None], radius[:, None], phase_slope, centre, members, terms)
+
+    def on_every_row(self, values: Array) -> Array:
+        """A smooth function of the state on all the rows, from its `values` on these few."""
+        coefficients = _TO_TERMS @ values.reshape(len(self.members), _POINTS, -1)
+        result = np.empty((len(self.terms), coefficients.shape[2]))
+        for members, own in zip(self.members, coefficients):
+            result[members] = self.terms[members] @ own
+        return result.reshape(-1, *values.shape[1:])
 
     def is_exact(self, terms: Array) -> bool:
         """Whether the remainder is negligible for ψ and for ψ times the state."""

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from sm_cgmm.core import scaling
-from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.arrays import Array, row_blocks
 from sm_cgmm.core.continuum import bases, fourier
+from sm_cgmm.core.continuum.waves import unit_waves
 from sm_cgmm.core.search.parameters import Parameter
 from sm_cgmm.families.process import Process, Transitions
 from sm_cgmm.moments.base import Moments
+from sm_cgmm.moments.classical import polynomials
 from sm_cgmm.moments.indexed import Indexed
 from sm_cgmm.moments.products import Kronecker, Truncated
 from sm_cgmm.moments.transitions.frequencies import Frequencies
@@ -57,6 +59,12 @@ class MarkovMoments(Moments, Indexed):
     def instruments(self) -> Array:
         return self.products.instruments
 
+    @property
+    def depths(self) -> Array:
+        """How many of the residuals each instrument multiplies."""
+        whole = np.full(self.instruments.shape[1], self.products.width)
+        return getattr(self.products, "depths", whole)
+
     def turned(self, parts: Array) -> Array:
         """Real and imaginary parts (n, 2k) times the single-index instrument, if any."""
         if not self.single_index:
@@ -89,7 +97,23 @@ class MarkovMoments(Moments, Indexed):
         for group in np.unique(groups):
             members, dt = groups == group, float(frequencies.group_dt[group])
             values[members] = self.family._cf(tau[group], params, state[members], dt)
-        return values * np.exp(-1j * frequencies.phases(frequencies.centre, points, rows))
+        return values * unit_waves(-frequencies.phases(frequencies.centre, points, rows))
+
+    def power_covariance(self, params: Array, unit: Array, means: Array) -> Array:
+        """Of the powers of each innovation over `unit` with the residuals: (n, powers, width).
+
+        `means` are those of the powers.
+        """
+        result = np.empty((*means.shape, self.projection.shape[1]))
+        for rows in row_blocks(len(means), 8 * means.shape[1] * len(self.projection)):
+            cf = partial(self.conditional_cf, params, rows=rows)
+            result[rows] = self._rotated(
+                polynomials.wave_covariance(cf, self.nodes.points, unit, means[rows])
+            )
+        return result
+
+    def _rotated(self, across: Array) -> Array:
+        return np.tensordot(across, self.projection, (1, 0))
 
     def conditional_mean(self, params: Array) -> Array:
         """The conditional mean of the waves, shape (n, 2k)."""
@@ -133,9 +157,7 @@ class MarkovMoments(Moments, Indexed):
         values = []
         for row in rows:
             tau = points / self.frequencies.exact_spread[row]
-            values.append(
-                self.row_cf(params, tau, row) * np.exp(-1j * (tau @ self.row_centre(row)))
-            )
+            values.append(self.row_cf(params, tau, row) * unit_waves(tau @ -self.row_centre(row)))
         return np.array(values)
 
     def covariances(self, params: Array, rows: list[int]) -> Iterator[Array]:
@@ -154,8 +176,7 @@ class MarkovMoments(Moments, Indexed):
         """The operator of residuals that have these conditional covariances in given rows."""
         rows, moments = self._cells
         rotated = np.array([self.projection.T @ c @ self.projection for c in covariances(rows)])
-        count = moments.shape[1]
-        depths = getattr(self.products, "depths", np.full(count, self.products.width))
+        count, depths = moments.shape[1], self.depths
         edges = np.r_[0, np.cumsum(depths)]
         operator = np.empty((self.size, self.size))
         for i in range(count):

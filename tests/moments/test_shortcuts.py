@@ -1,0 +1,35 @@
+"""The quick paths of the families' moments, against the plain ones."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import sm_cgmm as cg
+from sm_cgmm.core.search.space import Space
+from sm_cgmm.moments.base import Moments
+from sm_cgmm.moments.transitions.markov import MarkovMoments
+
+
+@pytest.mark.parametrize("parameterization", ["S0", "S1"])
+@pytest.mark.parametrize(
+    "params", [(1.5, 0.3, 0.2, 1.1), (1.0, 0.0, 0.0, 1.0), (2.0, -1.0, 0.0, 1.0)]
+)
+def test_the_jacobian_in_one_call_is_that_of_one_call_for_each_point(parameterization, params):
+    family = cg.families.Stable(parameterization)
+    problem = cg.CGMM(family.simulate([1.5, 0, 0, 1], 200, rng=0), family=family)._problem
+    moments = problem.moments
+    space = Space.of(moments.parameters, problem.chart)
+    point = space.point(np.array(params))
+    for mean in (None, moments.mean(space.params(point))):
+        plain = Moments.jacobian(moments, space, point, mean)
+        for _ in range(2):
+            assert_allclose(moments.jacobian(space, point, mean), plain, atol=1e-8)
+
+
+def test_covariances_from_chebyshev_points_are_those_of_every_row():
+    family, params = cg.families.CIR(0.25), np.array([0.8, 0.075, 0.1])
+    moments = cg.CGMM(family.simulate(params, 1500, rng=0), family=family)._problem.moments
+    assert moments._evaluated(params)[1] is moments._interpolation.rows
+    unit, means = np.array([0.012]), np.random.default_rng(0).standard_normal((moments.nobs, 2))
+    plain = MarkovMoments.power_covariance(moments, params, unit, means)
+    assert_allclose(moments.power_covariance(params, unit, means), plain, atol=1e-8)
