@@ -188,6 +188,11 @@ class AffineProcess(Process):
     def _exponent(self, tau: Array, params: Array, dt: Any) -> tuple[Array, Array]:
         """A (...) and B (..., p), for frequencies (..., d) and times that broadcast to A."""
 
+    def _exponents(self, tau: Array, params: Array, dt: Any) -> tuple[Array, Array]:
+        """`_exponent` for each row of `params`. A process overrides it only for speed."""
+        constants, slopes = zip(*(self._exponent(tau, each, dt) for each in params))
+        return np.array(constants), np.array(slopes)
+
     def _cf(self, tau: Array, params: Array, state: Array, dt: float) -> Array:
         constant, slope = self._exponent(tau, params, dt)
         return np.exp(constant + state @ slope.T)

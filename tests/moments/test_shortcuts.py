@@ -33,3 +33,14 @@ def test_covariances_from_chebyshev_points_are_those_of_every_row():
     unit, means = np.array([0.012]), np.random.default_rng(0).standard_normal((moments.nobs, 2))
     plain = MarkovMoments.power_covariance(moments, params, unit, means)
     assert_allclose(moments.power_covariance(params, unit, means), plain, atol=1e-8)
+
+
+def test_riccati_equations_solved_together_are_solved_as_alone():
+    family = cg.families.ThreeFactor(1 / 12)
+    params = np.array([0.222, -2.299, 0.172, -0.295, -0.197, 0.406, 0.564, -1.669, 1.721])
+    rows = params * np.array([[1.0], [1.1], [0.5]])
+    tau, dt = 5 * np.random.default_rng(0).standard_normal((2, 7, 3)), np.array([[0.05], [0.2]])
+    for place, together in enumerate(zip(*family._exponents(tau, rows, dt))):
+        for group, time in enumerate(dt[:, 0]):
+            for whole, alone in zip(together, family._exponent(tau[group], rows[place], time)):
+                assert_allclose(whole[group], alone, atol=1e-9)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -87,38 +87,62 @@ def _solve(slope: Callable[[Array], Array], start: Array) -> Array:
     return solver.y.reshape(start.shape) * (1 if solver.status == "finished" else np.nan)
 
 
-def _quadratic_terms(coefficients: Coefficients) -> list[tuple[int, int, int, float]]:
-    """(j, a, b, c): row j of the equations has c B_a B_b."""
-    halves = np.triu(coefficients.variance) * (1 - np.eye(coefficients.dimension) / 2)
-    return [(j, a, b, halves[j, a, b]) for j, a, b in np.argwhere(halves)]
+def _quadratic_terms(variances: Array) -> list[tuple[int, int, int, Array]]:
+    """(j, a, b, c): row j of the equations has c B_a B_b, with a c for each of the `variances`."""
+    halves = np.triu(variances) * (1 - np.eye(variances.shape[-1]) / 2)
+    return [(j, a, b, halves[:, j, a, b, None]) for j, a, b in np.argwhere(halves.any(axis=0))]
+
+
+def exponents(models: Sequence[Coefficients], tau: Array, dt: Any) -> tuple[Array, Array]:
+    """A and B of each model, for all the frequencies (..., d) at once, each over its own time.
+
+    On a few frequencies a step costs hardly more for several nearby models than for one.
+    """
+    drifts = np.array([model.drift for model in models], dtype=float)
+    variances, shape = np.array([model.variance for model in models]), (len(models), *tau.shape)
+    if not (np.isfinite(drifts).all() and np.isfinite(variances).all()):
+        return np.full(shape[:-1], np.nan + 0j), np.full(shape, np.nan + 0j)
+    times = np.broadcast_to(dt, tau.shape[:-1]).ravel()
+    loadings = 1j * tau.reshape(len(times), -1).T
+    # In these units every unknown is of order one, so that one tolerance suits them all.
+    units = np.r_[1.0, np.abs(loadings).mean(axis=1)]
+    units[units == 0] = units.max()
+    # The units and the longest time go into the coefficients, which saves passes over the unknowns.
+    longest = times.max()
+    shares, rates = None if times.min() == longest else times / longest, longest / units
+    drifts *= np.outer(rates, units[1:])
+    terms = [
+        (row, first, second, factors * (rates[row] * units[1 + first] * units[1 + second]))
+        for row, first, second, factors in _quadratic_terms(variances)
+    ]
+    jumps = [(place, jump) for place, model in enumerate(models) for jump in model.jumps]
+
+    def slope(scaled: Array) -> Array:
+        change = (drifts @ scaled[:, 1:].view(float)).view(complex)
+        for row, first, second, factors in terms:
+            product = scaled[:, 1 + first] * scaled[:, 1 + second]
+            product.view(float)[:] *= factors
+            change[:, row] += product
+        for place, jump in jumps:
+            b = scaled[place, 1:] * units[1:, None]
+            normal = jump.mean @ b + np.sum(b * (jump.cov @ b), axis=0) / 2
+            tail = jump.exponential @ b
+            change[place] += np.outer(
+                jump.intensity * rates, (np.expm1(normal) + tail) / (1 - tail)
+            )
+        if shares is not None:
+            change *= shares
+        return change
+
+    start = np.vstack([np.zeros(len(times)), loadings]) / units[:, None]
+    solution = _solve(slope, np.tile(start, (len(models), 1, 1)).copy()) * units[:, None]
+    return solution[:, 0].reshape(shape[:-1]), solution[:, 1:].swapaxes(1, 2).reshape(shape)
 
 
 def exponent(coefficients: Coefficients, tau: Array, dt: Any) -> tuple[Array, Array]:
-    """A and B for all the frequencies (..., d) at once, each over its own time."""
-    if not (np.isfinite(coefficients.drift).all() and np.isfinite(coefficients.variance).all()):
-        return np.full(tau.shape[:-1], np.nan + 0j), np.full(tau.shape, np.nan + 0j)
-    times = np.broadcast_to(dt, tau.shape[:-1]).ravel()
-    loadings = 1j * tau.reshape(len(times), -1).T
-    terms = _quadratic_terms(coefficients)
-    # In these units every unknown is of order one, so that one tolerance suits them all.
-    units = np.r_[1.0, np.abs(loadings).mean(axis=1)][:, None]
-    units[units == 0] = units.max()
-
-    def slope(scaled: Array) -> Array:
-        b = scaled[1:] * units[1:]
-        change = (coefficients.drift @ b.view(float)).view(complex)
-        for row, first, second, factor in terms:
-            change[row] += factor * b[first] * b[second]
-        for jump in coefficients.jumps:
-            normal = jump.mean @ b + np.sum(b * (jump.cov @ b), axis=0) / 2
-            tail = jump.exponential @ b
-            change += jump.intensity[:, None] * ((np.expm1(normal) + tail) / (1 - tail))
-        change *= times / units
-        return change
-
-    start = np.ascontiguousarray(np.vstack([np.zeros(len(times)), loadings]) / units)
-    solution = _solve(slope, start) * units
-    return solution[0].reshape(tau.shape[:-1]), solution[1:].T.reshape(tau.shape)
+    """`exponents` for one model."""
+    constant, slope = exponents([coefficients], tau, dt)
+    return constant[0], slope[0]
 
 
 @functools.lru_cache

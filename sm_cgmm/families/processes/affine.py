@@ -44,8 +44,13 @@ class ContinuousAffine(AffineProcess):
     def _exponent(self, tau: Array, params: Array, dt: Any) -> tuple[Array, Array]:
         return riccati.exponent(self._coefficients(params), tau, dt)
 
+    def _exponents(self, tau: Array, params: Array, dt: Any) -> tuple[Array, Array]:
+        if self._closed_form:
+            return super()._exponents(tau, params, dt)
+        return riccati.exponents([self._coefficients(each) for each in params], tau, dt)
+
     def _cumulants(self, params: Array, data: Transitions, order: int) -> list[Array]:
-        spreads = (data.outcome - data.state).std(axis=0)
+        spreads = (data.outcome - data.state).T.copy().std(axis=1)
         coefficients = self._coefficients(params)
         return riccati.cumulant_tensors(coefficients, data.state, data.dt, spreads, order)
 

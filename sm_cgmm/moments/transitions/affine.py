@@ -41,7 +41,11 @@ class AffineMoments(MarkovMoments):
     def _exponents(self, params: Array, points: Array | None = None) -> Array:
         """A at the average state, then B: shape (1 + p, groups, k)."""
         tau = self.frequencies.by_group(self.nodes.points if points is None else points)
-        constant, slope = self.family._exponent(tau, params, self.frequencies.group_dt[:, None])
+        return self._at_origin(
+            *self.family._exponent(tau, params, self.frequencies.group_dt[:, None])
+        )
+
+    def _at_origin(self, constant: Array, slope: Array) -> Array:
         return np.concatenate([[constant + slope @ self._origin], np.moveaxis(slope, -1, 0)])
 
     def _parts(self, terms: Array, source: Rows) -> Array:
@@ -98,16 +102,23 @@ class AffineMoments(MarkovMoments):
     def jacobian(self, space: Space, point: Array, mean: Array | None = None) -> Array:
         terms, source, parts = self._evaluated(space.params(point))
         step = self.step if self.family._closed_form else 1e-6
-        here = None if mean is None else terms
-        changes = []
-        for first, second, size in space.differences(
-            point, step ** (2 / 3) if here is None else step, here is None
-        ):
-            below = self._exponents(space.params(first)) if here is None else here
-            change = self._exponents(space.params(second)) - below
-            # A logarithm taken numerically may cross its branch cut between the two.
-            change[0].imag -= 2 * np.pi * np.rint(change[0].imag / (2 * np.pi))
-            changes.append(change / size)
+        central = mean is None
+        firsts, seconds, sizes = zip(
+            *space.differences(point, step ** (2 / 3) if central else step, central)
+        )
+        # Solved together, the two ends of a difference share their steps and so their errors.
+        starts = firsts if central else () if self.family._closed_form else (point,)
+        constants, slopes = self.family._exponents(
+            self.frequencies.by_group(self.nodes.points),
+            np.array([space.params(each) for each in seconds + starts]),
+            self.frequencies.group_dt[:, None],
+        )
+        ends = self._at_origin(constants, slopes).swapaxes(0, 1)
+        below = ends[len(sizes) :] if starts else terms
+        changes = np.ascontiguousarray(ends[: len(sizes)] - below)
+        # A logarithm taken numerically may cross its branch cut between the two.
+        changes[:, 0].imag -= 2 * np.pi * np.rint(changes[:, 0].imag / (2 * np.pi))
+        changes /= np.reshape(sizes, (-1, 1, 1, 1))
         count = len(self.nodes.weights)
         totals = np.zeros((len(changes), self.instruments.shape[1], count), dtype=complex)
         for rows in row_blocks(len(parts), 16 * count):
