@@ -36,6 +36,30 @@ def combined_columns(columns: Array, matrix: Array) -> Array:
     return (matrix.T @ columns.T).T
 
 
+def chosen_columns(values: Array, places: Sequence[int] | Array) -> Array:
+    """Those columns, which are not copied if they are neighbours."""
+    if len(places) and np.array_equal(places, range(places[0], places[0] + len(places))):
+        return values[:, places[0] : places[-1] + 1]
+    return values.T[places].T
+
+
+def by_columns(values: Array) -> Array:
+    """A copy in floats with each column contiguous."""
+    result = np.empty(values.shape, order="F")
+    for rows in row_blocks(len(values), 8 * values.shape[1]):
+        result[rows] = values[rows]
+    return result
+
+
+def cross_products(left: Array, right: Array) -> Array:
+    """The mean of the products of their columns, summed in double precision across blocks."""
+    total = np.zeros((left.shape[1], right.shape[1]))
+    for rows in row_blocks(len(left), left.shape[1], 4096):
+        block = left[rows]
+        total += block.T @ (block if right is left else right[rows].astype(left.dtype, copy=False))
+    return total / len(left)
+
+
 def side_by_side(parts: Sequence[Array]) -> Array:
     """`np.hstack`, with each column contiguous."""
     return np.concatenate([part.T for part in parts]).T

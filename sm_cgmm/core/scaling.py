@@ -67,12 +67,16 @@ def robust_whitener(values: Array) -> Array:
     return (axes / np.sqrt(variances)) @ axes.T / spreads[:, None]
 
 
+def column_lengths(values: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->j", values, values))
+
+
 def whitener(values: Array) -> Array:
     """A matrix A such that values @ A has the identity as its mean square.
 
     Columns of zeros and collinear columns add no column to A.
     """
-    norms = np.sqrt(np.einsum("ij,ij->j", values, values) / len(values))
+    norms = column_lengths(values) / np.sqrt(len(values))
     if not norms.any():
         return np.zeros((values.shape[1], 0))
     norms[norms == 0] = 1.0
@@ -141,5 +145,6 @@ def centred(values: Array) -> Array:
 
 
 def is_dummy(column: Array) -> bool:
-    ends = column.min(), column.max()
-    return bool(np.isin(column[:50], ends).all() and np.isin(column, ends).all())
+    if len(set(column[:50].tolist())) > 2:
+        return False
+    return bool(((column == column.min()) | (column == column.max())).all())

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.arrays import Array, by_columns
 
 _NUMBER = re.compile(r"[\s$€£]*[-+−(]?[$€£]?[\d.,'’\s]*\d[\d.,]*(e[-+]?\d+)?[\s%)€]*", re.I)
 
@@ -203,7 +203,7 @@ def as_block(data: Any, argument: str, stem: str) -> tuple[Block, pd.Index | Non
         names = [str(name) for name in data.columns]
         if isinstance(data.columns, pd.RangeIndex):
             names = _default_names(stem, len(names))
-        values = np.empty(data.shape)
+        values = np.empty(data.shape, order="F")
         for place, name in enumerate(names):
             values[:, place] = as_floats(data.iloc[:, place], name)
     else:
@@ -233,5 +233,5 @@ def _array_values(data: Any, argument: str) -> Array:
     if values.ndim == 1:
         values = values[:, None]
     if values.dtype.kind in "fiub" or not values.size:
-        return values.astype(float)
+        return by_columns(values)
     return np.column_stack([as_floats(pd.Series(column), argument) for column in values.T])

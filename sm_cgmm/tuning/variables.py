@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.arrays import Array, chosen_columns
 from sm_cgmm.core.continuum.scores import ScoreContinuum, joint_scores
 from sm_cgmm.core.scaling import varying_columns
 from sm_cgmm.tuning.instruments import default_bandwidth
@@ -88,7 +88,7 @@ class Variables:
         return self._values[:, self._used[place]]
 
     def columns(self, places: Sequence[int]) -> Array:
-        return self._values.T[[self._used[place] for place in places]].T
+        return chosen_columns(self._values, [self._used[place] for place in places])
 
     @cached_property
     def continuum(self) -> ScoreContinuum | None:

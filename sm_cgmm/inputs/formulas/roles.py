@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sm_cgmm.core import scaling
-from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.arrays import Array, side_by_side
 from sm_cgmm.inputs.columns import Block
 from sm_cgmm.inputs.formulas.variables import Variables, mixes_rows
 
@@ -29,7 +29,7 @@ class Columns(NamedTuple):
 def joined(parts: Sequence[Columns]) -> Columns:
     if len(parts) == 1:
         return parts[0]
-    values = np.hstack([part.block.values for part in parts])
+    values = side_by_side([part.block.values for part in parts])
     block = Block(values, [name for part in parts for name in part.block.names])
     return Columns(block, [factors for part in parts for factors in part.factors])
 
@@ -47,7 +47,7 @@ def union(parts: Sequence[Columns]) -> tuple[Block, list[list[int]]]:
                 values.append(column)
                 names.append(name)
         places.append(own)
-    return Block(np.column_stack(values), names), places
+    return Block(np.array(values).T, names), places
 
 
 def is_listed(factors: Factors, conditioning: Sequence[Factors], variables: Variables) -> bool:

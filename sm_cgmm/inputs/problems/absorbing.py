@@ -5,8 +5,9 @@ import re
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.arrays import Array, chosen_columns
 from sm_cgmm.core.notes import Note
+from sm_cgmm.core.scaling import column_lengths
 from sm_cgmm.inputs.sample import Sample
 from sm_cgmm.inputs.specification import Specification
 from sm_cgmm.moments.equations.regression import ABSORBED, Regression
@@ -26,8 +27,8 @@ def refuse_absorbed(regression: Regression, sample: Sample) -> None:
     for equation in range(len(regression.roles)):
         own = equations.columns_of(equation)
         names = [repr(regression.exog_names[place]) for place in own]
-        lengths = np.linalg.norm(regression.rows.scaled(equations.exog[:, own]), axis=0)
-        left = mapped.exog[:, mapped.columns_of(equation)] / lengths
+        lengths = column_lengths(regression.rows.scaled(chosen_columns(equations.exog, own)))
+        left = chosen_columns(mapped.exog, mapped.columns_of(equation)) / lengths
         if np.linalg.eigvalsh(left.T @ left)[0] > 1e-12:
             continue
         triangle = np.asarray(np.linalg.qr(left, mode="r"))

@@ -45,9 +45,8 @@ def _described(
     spec: Specification, equations: Equations, restrictions: tuple[Array, Array] | None
 ) -> Regression:
     sample = spec.data
-    with np.errstate(all="ignore"):
-        count = equations.residuals(equations.start).shape[1]
-    conditioning, roles, exog = conditioning_set(sample), read_roles(sample, count), sample.exog
+    conditioning, exog = conditioning_set(sample), sample.exog
+    roles = read_roles(sample, equations.shape[1])
     has_level = not equations.linear or exog is None or spans_constant(exog.values)
     if spec.augmented and has_level and not sample.effects:
         conditioning, roles = with_constant(conditioning, roles)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sm_cgmm.core import scaling
-from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.arrays import Array, chosen_columns, side_by_side
 from sm_cgmm.core.scaling import spans_constant
 from sm_cgmm.inputs.columns import Block
 from sm_cgmm.inputs.sample import Sample
@@ -19,11 +19,13 @@ def outside_span(columns: Array, others: Array) -> list[int]:
         for place, column in enumerate(columns.T)
         if not np.array_equal(column, heads.get(column[:16].tobytes(), ()))
     ]
-    columns, others = columns.T[places].T, others.T[scaling.varying_columns(others)].T
-    basis = scaling.orthonormal(scaling.centred(others))
+    columns = chosen_columns(columns, places)
+    others = scaling.centred(
+        chosen_columns(others, np.flatnonzero(scaling.varying_columns(others)))
+    )
     moving = scaling.centred(columns)
-    explained = np.sum((basis.T @ moving) ** 2, axis=0) / len(basis)
-    outside = explained < (1 - 1e-10) * np.sum(moving**2, axis=0)
+    slopes = scaling.orthonormalizer(others).T @ (others.T @ moving)
+    outside = np.sum(slopes**2, axis=0) / len(others) < (1 - 1e-10) * np.sum(moving**2, axis=0)
     return [
         place for place, flag in zip(places, outside & scaling.varying_columns(columns)) if flag
     ]
@@ -36,9 +38,9 @@ def conditioning_set(sample: Sample) -> Block:
 
 def with_constant(block: Block, roles: list[Role]) -> tuple[Block, list[Role]]:
     """The conditioning set of a model with a level, which has mean zero whatever is listed."""
-    if all(spans_constant(block.values[:, role.instruments]) for role in roles):
+    if all(spans_constant(chosen_columns(block.values, role.instruments)) for role in roles):
         return block, roles
-    values = np.column_stack([block.values, np.ones(len(block.values))])
+    values = side_by_side([block.values, np.ones((len(block.values), 1))])
     roles = [role._replace(instruments=[*role.instruments, len(block.names)]) for role in roles]
     return Block(values, [*block.names, "const"]), roles
 

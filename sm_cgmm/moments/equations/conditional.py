@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from sm_cgmm.core import checks
-from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.arrays import Array, row_blocks
 from sm_cgmm.core.continuum.bases import Instruments
 from sm_cgmm.core.operators.row_map import RowMap
 from sm_cgmm.core.scaling import orthonormal, varying_columns, whitener
@@ -21,19 +21,24 @@ from sm_cgmm.moments.indexed import Indexed
 from sm_cgmm.moments.products import Kronecker, Stacked
 
 
+def _largest(columns: Array) -> Array:
+    return np.maximum(columns.max(axis=0), -columns.min(axis=0))
+
+
 class EquationMoments(Moments, Indexed):
     """Moments built on the residuals of equations, which `mixing` puts on one scale."""
 
     def __init__(self, equations: Equations) -> None:
         self.equations = equations
         self.parameters = equations.parameters
-        with np.errstate(all="ignore"):
-            self.nobs, self.count = equations.residuals(equations.start).shape
+        self.nobs, self.count = equations.shape
         self.mixing: Array | None = None
 
     def mixed(self, params: Array) -> Array:
         errors = self.equations.residuals(params)
-        return errors if self.mixing is None else errors @ self.mixing
+        if self.mixing is None:
+            return errors
+        return errors * self.mixing[0, 0] if self.count == 1 else errors @ self.mixing
 
     @abstractmethod
     def recalibrated(self, params: Array) -> Moments | None:
@@ -64,8 +69,8 @@ class EquationMoments(Moments, Indexed):
 
     def refuse_exact_fit(self, params: Array) -> None:
         endog, errors = self.equations.endog, self.equations.residuals(params)
-        floor = 1e-12 * np.abs(endog).max(axis=0) if endog.shape == errors.shape else 0.0
-        if (np.abs(errors).max(axis=0) <= floor).any():
+        floor = 1e-12 * _largest(endog) if endog.shape == errors.shape else 0.0
+        if (_largest(errors) <= floor).any():
             raise ValueError(
                 "The model fits every observation exactly, so there are no errors to base "
                 "standard errors on. Check that endog is not among the regressors and that "
@@ -145,12 +150,17 @@ class ConditionalMoments(EquationMoments):
         return self._as_jacobian(self._mix(self.equations.moving(self._with_exog, space)))
 
     def row_gradients(self, space: Space, point: Array, direction: Array) -> Array:
-        pulls = self.products.pulls(direction[:, None])[:, :, 0]
-        return -np.einsum("te,tep->tp", pulls, self.regressors(space, point))
+        pulls = self.products.pulls(-direction[:, None])[:, :, 0]
+        if self.count == 1:
+            return self._mix(pulls) * self.equations.regressors(space, point)[:, 0]
+        return np.einsum("te,tep->tp", pulls, self.regressors(space, point))
 
     def weighted_jacobian(self, space: Space, point: Array, weights: Array) -> Array:
-        regressors = self.regressors(space, point) * weights[:, None, None]
-        return self._as_jacobian(np.tensordot(self.instruments.T, regressors, 1) / self.nobs)
+        regressors, total = self.equations.regressors(space, point), np.zeros(1)
+        for rows in row_blocks(self.nobs, 4 * regressors[0].size, 2048):
+            weighted = regressors[rows] * weights[rows, None, None]
+            total = total + np.tensordot(self.instruments[rows].T, weighted, 1)
+        return self._as_jacobian(self._mix(total / self.nobs))
 
     def first_step_rows(self, left: Array, right: Array) -> Array | float:
         # Orthonormal instruments make it two-stage least squares, whose weights are (Z'Z)⁻¹.
@@ -177,9 +187,9 @@ class ConditionalMoments(EquationMoments):
         return result
 
     def _imagined(self, params: Array, flags: Array) -> Array | None:
-        rows, equations = np.nonzero(flags)
-        if not len(rows):
+        if not flags.any():
             return None
+        rows, equations = np.nonzero(flags)
         sizes = np.sqrt(np.mean(self.equations.residuals(params) ** 2, axis=0))
         return self.products.take(rows).expand(self._mix(np.diag(sizes)[equations]))
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.arrays import Array, chosen_columns
 from sm_cgmm.core.continuum.bases import Exponential
 from sm_cgmm.core.continuum.scores import ScoreContinuum
 from sm_cgmm.core.operators.row_map import RowMap
-from sm_cgmm.core.scaling import orthonormal, varying_columns
+from sm_cgmm.core.scaling import column_lengths, orthonormal, varying_columns
 from sm_cgmm.moments.equations.means import Means
 from sm_cgmm.moments.equations.residuals import Equations
 
@@ -31,8 +31,8 @@ def mapped_basis(rows: RowMap, columns: Array) -> Array:
     """Orthonormal columns that span these after the map, less those that the effects absorb."""
     mapped = rows(columns)
     if rows.effects:
-        lengths = np.linalg.norm(rows.scaled(columns), axis=0)
-        mapped = mapped[:, np.linalg.norm(mapped, axis=0) > ABSORBED * lengths]
+        left = column_lengths(mapped) > ABSORBED * column_lengths(rows.scaled(columns))
+        mapped = chosen_columns(mapped, np.flatnonzero(left))
     return orthonormal(mapped)
 
 
@@ -56,8 +56,7 @@ class Regression:
     continua: dict[tuple[int, ...], ScoreContinuum | None] = field(default_factory=dict)
 
     def columns(self, places: list[int]) -> Array:
-        everything = places == list(range(self.conditioning.shape[1]))
-        return self.conditioning if everything else self.conditioning.T[places].T
+        return chosen_columns(self.conditioning, places)
 
     @cached_property
     def mapped(self) -> Equations:

@@ -45,6 +45,12 @@ class Equations(ABC):
         """The right-hand sides, shape (len(exog), equations)."""
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the residuals."""
+        with np.errstate(all="ignore"):
+            return self.residuals(self.start).shape
+
+    @property
     def has_response(self) -> bool:
         """Whether the residuals are `endog` less a right-hand side."""
         return True
@@ -135,8 +141,13 @@ class LinearEquations(Equations):
         assert exog is not None
         return exog @ self.coefficients(params)
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.endog.shape
+
     def residuals(self, params: Array) -> Array:
-        return self.endog - self.predict(params, self.exog)
+        fitted = self.predict(params, self.exog)
+        return np.subtract(self.endog, fitted, out=fitted)
 
     def moving(self, products: Array, space: Space) -> Array:
         """The derivative of products @ coefficients, shape (rows, equations, coordinates)."""
@@ -154,9 +165,10 @@ class LinearEquations(Equations):
     def _mapped(self, maps: Sequence[RowMap]) -> Equations:
         assert self.exog is not None
         columns, equations = self.places
-        endog = np.column_stack([rows(column) for rows, column in zip(maps, self.endog.T)])
         if len(maps) == 1:
-            return LinearEquations(endog, maps[0](self.exog), self.parameters, np.c_[self.places])
+            both = maps[0](self.endog), maps[0](self.exog)
+            return LinearEquations(*both, self.parameters, np.c_[self.places])
+        endog = np.column_stack([rows(column) for rows, column in zip(maps, self.endog.T)])
         exog = np.empty((len(endog), len(columns)))
         for equation, rows in enumerate(maps):
             exog[:, equations == equation] = rows(self.exog[:, columns[equations == equation]])
