@@ -54,7 +54,7 @@ def by_columns(values: Array) -> Array:
 def cross_products(left: Array, right: Array) -> Array:
     """The mean of the products of their columns, summed in double precision across blocks."""
     total = np.zeros((left.shape[1], right.shape[1]))
-    for rows in row_blocks(len(left), left.shape[1], 4096):
+    for rows in row_blocks(len(left), left.shape[1] + right.shape[1], 4096):
         block = left[rows]
         total += block.T @ (block if right is left else right[rows].astype(left.dtype, copy=False))
     return total / len(left)

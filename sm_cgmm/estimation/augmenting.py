@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.arrays import Array, combined_columns, working_type
 from sm_cgmm.core.continuum.scores import ScoreContinuum
 from sm_cgmm.core.operators.regularization import Relative
 from sm_cgmm.core.operators.row_map import RowMap
@@ -25,6 +26,7 @@ from sm_cgmm.tuning.settings import Choices
 from sm_cgmm.tuning.variance_model import (
     REWEIGHTING_ROUNDS,
     VarianceModel,
+    Variances,
     left_out_together,
     tuning_rows,
     variance_power,
@@ -36,6 +38,15 @@ _NEGLIGIBLE_SHARE = 1e-8
 # The weight of the user's instruments beside the kernel in a nonlinear search. With more, a
 # spurious root of the classical moments would be a local minimum.
 _SEARCH_WEIGHT = 0.1
+
+
+def _weighted(
+    rows: RowMap, model: VarianceModel | None, errors: Array, penalty: float
+) -> tuple[RowMap, Variances | None]:
+    if model is None or np.isinf(penalty):
+        return rows, None
+    values, variances = model.variances(errors, penalty)
+    return rows.reweighted(1 / values), variances
 
 
 class _Builder:
@@ -88,10 +99,10 @@ class _Builder:
             )
         return ValueError(text + BAR_HINT)
 
-    def kernel(self, equation: int, continuum: ScoreContinuum | None) -> Array:
+    def kernel(self, equation: int, continuum: ScoreContinuum | None, kind: Any = float) -> Array:
         if continuum is None:
             return np.empty((self.moments.nobs, 0))
-        return self.moments.maps[equation](continuum.times(np.eye(continuum.size)))
+        return self.moments.maps[equation](continuum.times(np.eye(continuum.size), kind))
 
     @cached_property
     def excluded(self) -> list[ScoreContinuum | None]:
@@ -133,18 +144,13 @@ class _Builder:
             return pilot
         for turn in range(REWEIGHTING_ROUNDS):
             errors = self.errors(pilot, base.maps) if turn else errors
-            fitted = [
-                model.variances(column, penalty) if model and np.isfinite(penalty) else None
-                for model, column, penalty in zip(models, errors, penalties)
-            ]
-            maps = [
-                r if v is None else r.reweighted(1 / v.values) for r, v in zip(base.maps, fitted)
-            ]
             # The moments of the round before are let go first, since they may be large.
-            self.moments, pilot = (
-                base,
-                replace(pilot, moments=base, minimizer=quadratic_minimizer(base, None)),
-            )
+            self.moments, maps, fitted = base, [], []
+            pilot = replace(pilot, moments=base, minimizer=quadratic_minimizer(base, None))
+            for rows, model, penalty in zip(base.maps, models, penalties):
+                rows, variances = _weighted(rows, model, errors.pop(0), penalty)
+                maps.append(rows)
+                fitted.append(variances)
             self.moments = self.optimal(exact, maps, pilot)
             self.moments.reweighting = fitted
             pilot = self.fit(self.moments, pilot)
@@ -173,13 +179,15 @@ class _Builder:
 
     def optimal(self, equations: Equations, maps: list[RowMap], at: Estimate) -> AugmentedMoments:
         """The moments of weighted least squares, linear or not."""
-        regression = self.regression
+        regression, mapped = self.regression, equations.mapped(maps)
+        if regression.instruments_are_exog and equations.linear and mapped.exog is not None:
+            return AugmentedMoments(regression, mapped, maps, [orthonormal(mapped.exog)])
         if equations.instruments_are_slopes:
             columns = [regression.columns(role.instruments) for role in regression.roles]
         else:
             columns = list(equations.regressors(at.space, at.point).swapaxes(0, 1))
         blocks = [mapped_basis(rows, part) for rows, part in zip(maps, columns)]
-        return AugmentedMoments(regression, equations.mapped(maps), maps, blocks)
+        return AugmentedMoments(regression, mapped, maps, blocks)
 
     def stages(
         self, pilot: Estimate, exogenous: bool, rows: Array | slice
@@ -193,7 +201,7 @@ class _Builder:
             size = np.sqrt(np.mean(errors[:, equation] ** 2))
             regressors = slopes[rows, equation]
             if isinstance(rows, slice) or continuum is None:
-                kernel = self.kernel(equation, continuum)[rows]
+                kernel = self.kernel(equation, continuum, working_type(moments.nobs))[rows]
             else:
                 kernel = moments.maps[equation].scaled(continuum.columns(rows), rows)
             block = block if isinstance(rows, slice) else orthonormal(block[rows])
@@ -207,7 +215,7 @@ class _Builder:
                 operator = spread.T @ block / len(block)
                 left = regressors - spread @ np.linalg.lstsq(operator, fitted, rcond=1e-10)[0]
             elif candidates.variances.size:
-                left = regressors - block @ fitted
+                left = regressors - combined_columns(block, fitted)
             if left.shape[1]:
                 stages.append(Stage(candidates, left / size, unpredicted(regressors, left)))
             else:

@@ -12,7 +12,7 @@ from sm_cgmm.core.scaling import orthonormal
 from sm_cgmm.estimators.results.base import BaseResults
 from sm_cgmm.inference.leverage import restoring
 from sm_cgmm.inference.overidentification import HypothesisTest
-from sm_cgmm.inference.specification.misfit import Misfit, Residuals
+from sm_cgmm.inference.specification.misfit import Influence, Misfit, Residuals
 from sm_cgmm.inference.specification.own_moments import fit_misfit
 from sm_cgmm.inputs.other_fits import read_other_fit
 from sm_cgmm.reporting import plots
@@ -90,7 +90,8 @@ def _of_another_package(results: Any) -> tuple[Misfit, list[tuple[Variables, Arr
     restored = None
     if variables.groups is not None and not fit.dependence.across_rows:
         restored = restoring(RowMap(fit.weights, [variables.groups]).leverage, 0.5)
-    influence = instruments @ inverse * errors[:, None]
+    features, spread = instruments * errors[:, None], inverse.T @ inverse * np.mean(errors**2)
+    influence = Influence(features.__getitem__, inverse, spread)
     misfit = Misfit(
         [Residuals(errors, slopes, rows, variables, fit.fitted)],
         influence,

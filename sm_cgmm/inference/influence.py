@@ -5,10 +5,11 @@ does so through the Jacobian, the operator and the first step (Hwang, Kang and L
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from sm_cgmm.core.arrays import Array, row_blocks
+from sm_cgmm.core.arrays import Array, combined_columns, row_blocks
 from sm_cgmm.core.operators.regularization import Weights
 from sm_cgmm.core.search.space import Space
 from sm_cgmm.estimation.estimate import Estimate, weighting_root
@@ -143,19 +144,19 @@ def _through_variances(estimate: Estimate, rows: Array, scores: Array) -> Array:
     for equation, fitted in enumerate(moments.reweighting):
         if fitted is None:
             continue
-        factors = fitted.responses / moments.maps[equation].scale
-        factors = factors if working is None else factors / np.sqrt(working)
-        # In a large sample one coefficient at a time, to save memory.
-        for places in row_blocks(len(scores), len(rows), 1):
-            own = moments.products.pulls(-scores[places].T)[:, equation] * errors[:, [equation]]
-            sensitivities = fitted.sensitivities(own)
-            rows[:, places] += sensitivities * fitted.surprises[:, None]
-            carried[places] -= (sensitivities.T * factors) @ regressors[:, equation] / len(rows)
+        own = np.where(moments.products.owners == equation, -scores, 0.0).T
+        sensitivities = fitted.sensitivities(partial(moments.products.times_rows, errors, own))
+        for block in row_blocks(len(rows), 8 * len(scores), 4096):
+            moved, factors = sensitivities(block).T, fitted.responses[block]
+            factors = factors / moments.maps[equation].scale[block]
+            factors = factors if working is None else factors / np.sqrt(working[block])
+            rows[block] += (moved * fitted.surprises[block]).T
+            carried -= (moved * factors) @ regressors[block, equation] / len(rows)
     rounds = np.sum(
         [np.linalg.matrix_power(carried.T, k) for k in range(REWEIGHTING_ROUNDS + 1)], 0
     )
     for block in row_blocks(*rows.shape):
-        rows[block] = rows[block] @ rounds
+        rows[block] = combined_columns(rows[block], rounds)
     return rows
 
 

@@ -8,6 +8,7 @@ from sm_cgmm.core.operators.row_map import RowMap
 from sm_cgmm.core.scaling import orthonormalizer
 from sm_cgmm.estimation.estimate import Estimate
 from sm_cgmm.moments.base import Moments
+from sm_cgmm.moments.equations.augmented import AugmentedMoments
 from sm_cgmm.moments.equations.conditional import ConditionalMoments
 
 _ALONE = 1 - 1e-8
@@ -24,7 +25,21 @@ def effect_leverage(moments: Moments) -> Array | float:
 
 def restoring(leverage: Array | float, power: float) -> Array:
     """The factor (1 − h)^−power, but one for a row with no residual left to restore."""
-    return np.where(leverage < _ALONE, 1 - leverage, 1.0) ** -power
+    return 1 / np.where(leverage < _ALONE, 1 - leverage, 1.0) ** power
+
+
+def _regressor_leverage(moments: ConditionalMoments, params: Array, scores: Array) -> Array:
+    working = moments.equations.working(params)
+    if isinstance(moments, AugmentedMoments) and moments.count == 1 and working is None:
+        if moments.blocks[0].shape[1] == moments.size == np.linalg.matrix_rank(scores):
+            return moments.leverages[0]
+    pulls = moments.products.pulls(scores.T)
+    if working is not None:
+        pulls *= np.sqrt(working)[:, None, None]
+    pulls = pulls.reshape(-1, len(scores))
+    turn = orthonormalizer(pulls)
+    squares = [np.sum((turn.T @ pulls[rows].T) ** 2, axis=0) for rows in row_blocks(*pulls.shape)]
+    return (np.concatenate(squares) / len(pulls)).reshape(moments.nobs, -1).mean(axis=1)
 
 
 def leverage_factors(estimate: Estimate, scores: Array, dependence: Dependence) -> Array:
@@ -32,14 +47,7 @@ def leverage_factors(estimate: Estimate, scores: Array, dependence: Dependence) 
     moments = estimate.moments
     if not isinstance(moments, ConditionalMoments):
         return restoring(np.full((1, 1), len(estimate.point) / moments.nobs), dependence.leverage)
-    pulls, working = moments.products.pulls(scores.T), moments.equations.working(estimate.params)
-    if working is not None:
-        pulls *= np.sqrt(working)[:, None, None]
-    pulls = pulls.reshape(-1, len(scores))
-    turn = orthonormalizer(pulls)
-    squares = [np.sum((turn.T @ pulls[rows].T) ** 2, axis=0) for rows in row_blocks(*pulls.shape)]
-    leverage = np.concatenate(squares) / len(pulls)
-    leverage = leverage.reshape(moments.nobs, -1).mean(axis=1) + moments.maps[0].leverage
+    leverage = _regressor_leverage(moments, estimate.params, scores) + moments.maps[0].leverage
     factors = restoring(leverage, dependence.leverage)
     if dependence.corrected:
         # The whole power would double the variance in a panel of two dates.

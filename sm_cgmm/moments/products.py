@@ -1,6 +1,7 @@
 """How the residuals of a row become its features: as they are, or times instruments."""
 
 import copy
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,10 @@ class Products:
         """The features times a matrix, without all the features at once."""
         blocks = row_blocks(len(residuals), self.size)
         return np.concatenate([self.expand(residuals, rows) @ matrix for rows in blocks])
+
+    def times_rows(self, residuals: Array, matrix: Array, rows: Any) -> Array:
+        """The same for some rows, with each column contiguous."""
+        return combined_columns(self.expand(residuals, rows), matrix)
 
     def take(self, rows: Array) -> "Products":
         """The products of a resample."""

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from sm_cgmm.core.arrays import Array, combined_columns
+from sm_cgmm.core.arrays import Array, combined_columns, cross_products, row_blocks
 from sm_cgmm.core.operators.dependence import Dependence
-from sm_cgmm.core.scaling import whitener
+from sm_cgmm.core.scaling import column_lengths, orthonormal
 from sm_cgmm.tuning.alpha import NO_CONTINUUM, ROWS_PER_MOMENT
 from sm_cgmm.tuning.bandwidth import rough_maxlag
 
@@ -32,13 +32,16 @@ class Candidates(NamedTuple):
 
     @classmethod
     def of(cls, kernel: Array, block: Array) -> "Candidates":
-        left = combined_columns(block, block.T @ kernel / -len(block))
-        left += kernel
-        variances, axes = np.linalg.eigh(left.T @ left / len(left))
+        """The columns take the place of `kernel` in memory, and have its precision."""
+        slopes, kind = cross_products(kernel, block), kernel.dtype
+        for rows in row_blocks(*kernel.shape):
+            kernel[rows] -= combined_columns(block[rows].astype(kind), slopes.T.astype(kind))
+        variances, axes = np.linalg.eigh(cross_products(kernel, kernel))
         order = np.flatnonzero(variances > _LEAST_VARIANCE)[::-1]
-        return cls(
-            combined_columns(left, axes[:, order] / np.sqrt(variances[order])), variances[order]
-        )
+        turn = (axes[:, order] / np.sqrt(variances[order])).astype(kind)
+        for rows in row_blocks(*kernel.shape):
+            kernel[rows, : len(order)] = combined_columns(kernel[rows], turn)
+        return cls(kernel[:, : len(order)], variances[order])
 
     def explained(
         self, targets: Array, dependence: Dependence | None, dates: Array | None
@@ -46,10 +49,8 @@ class Candidates(NamedTuple):
         """For each column, a robust χ² statistic that it predicts none of the whitened targets."""
         count, width = targets.shape
         if dependence is None:
-            noise = (
-                np.einsum("i,ij,ij->j", np.sum(targets**2, axis=1), self.columns, self.columns)
-                / count
-            )
+            sizes = np.einsum("ij,ij->i", targets, targets).astype(self.columns.dtype) / count
+            noise = sum(sizes[r] @ self.columns[r] ** 2 for r in row_blocks(*self.columns.shape))
         else:
             if dependence.kind == "hac" and dependence.maxlag is None:
                 dependence = replace(dependence, maxlag=rough_maxlag(dependence.span or count))
@@ -57,14 +58,14 @@ class Candidates(NamedTuple):
                 np.diag(dependence.long_run(self.columns * target[:, None], dates))
                 for target in targets.T
             )
-        signal = np.sum((self.columns.T @ targets) ** 2, axis=1) / count
+        signal = np.sum(cross_products(self.columns, targets) ** 2, axis=1) * count
         return width * signal / np.maximum(noise, 1e-300)
 
 
 def unpredicted(regressors: Array, left: Array) -> Array:
     """A whitened basis of `left`, the regressors less their prediction, without rounding error."""
-    moving = np.linalg.norm(left, axis=0) > 1e-7 * np.linalg.norm(regressors, axis=0)
-    return left[:, moving] @ whitener(left[:, moving])
+    moving = column_lengths(left) > 1e-7 * column_lengths(regressors)
+    return orthonormal(left[:, moving])
 
 
 class Stage(NamedTuple):
@@ -88,7 +89,7 @@ class Stage(NamedTuple):
         return (2 * used - used**2) @ explained - charge * used.sum(axis=1)
 
     def information(self, alpha: float) -> Array:
-        slopes = self.candidates.columns.T @ self.left / len(self.left)
+        slopes = cross_products(self.candidates.columns, self.left)
         return (slopes.T * shares(self.candidates.variances, alpha)) @ slopes
 
 

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sm_cgmm.core.arrays import Array, RowSource, working_type
+from sm_cgmm.core.arrays import Array, RowSource, cross_products, working_type
 from sm_cgmm.core.continuum.scores import (
     ScoreContinuum,
     TabulatedContinuum,
     joint_scores,
-    marginal_scores,
+    standard_scores,
 )
-from sm_cgmm.core.scaling import is_dummy
+from sm_cgmm.core.scaling import centred, is_dummy
 from sm_cgmm.tuning.instruments import default_bandwidth
 from sm_cgmm.tuning.variables import Variables, kernel_rank
 
@@ -55,8 +55,7 @@ def _distinct_scores(variables: Variables, places: list[int]) -> dict[str, Array
     found: dict[str, Array] = {}
     # Dummies come last, because alone they say nothing that a regression has not used.
     for place in sorted(places, key=lambda place: is_dummy(variables.column(place))):
-        scores = marginal_scores(variables.column(place))
-        scores = ((scores - scores.mean()) / scores.std()).astype(working_type(len(scores)))
+        scores = standard_scores(variables.column(place))
         if not any(_repeats(scores, other[:, 0]) for other in found.values()):
             found[variables.names[place]] = scores[:, None]
         if len(found) == _MOST_SINGLES:
@@ -86,10 +85,13 @@ def _square(scores: Array, fitted: Array | None) -> list[Part]:
     """That of the best linear prediction, as in Ramsey's RESET. A bounded kernel is weak there."""
     if fitted is None and scores.shape[1] > 1:
         return []
-    slopes = np.ones(1) if scores.shape[1] == 1 else np.asarray(fitted) @ scores
+    slopes = np.ones(1)
+    if fitted is not None and scores.shape[1] > 1:
+        # The level of the fit would magnify the rounding of the scores.
+        slopes = cross_products(centred(fitted[:, None]), scores)[0]
     if not np.linalg.norm(slopes) > 0:
         return []
-    index = (scores @ (slopes / np.linalg.norm(slopes))).astype(working_type(len(scores)))[:, None]
+    index = (scores @ (slopes / np.linalg.norm(slopes)).astype(scores.dtype))[:, None]
     return [Part(SQUARE, 1, partial(_product, index, index), "square")]
 
 
@@ -111,7 +113,11 @@ def tested_parts(variables: Variables, fitted: Array | None, detailed: bool) -> 
         parts += [_alone(*each, None) for each in _distinct_scores(variables, together).items()]
     if whole.scores.shape[1] == 1 or len(together) == len(variables.names):
         return parts
-    scores = {"(instruments)": joint_scores(variables.columns(together))} if together else {}
+    scores = {}
+    if together:
+        scores["(instruments)"] = joint_scores(variables.columns(together)).astype(
+            whole.scores.dtype
+        )
     scores |= _distinct_scores(
         variables, [j for j in range(len(variables.names)) if j not in together]
     )

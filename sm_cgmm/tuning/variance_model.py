@@ -4,16 +4,17 @@ log E|u| is a ridge regression on the scores of the variables and their kernel f
 row is predicted without itself, so that its weight does not depend on its own error.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from sm_cgmm.core.arrays import Array, row_blocks, working_type
+from sm_cgmm.core.arrays import Array, RowSource, combined_columns, row_blocks, working_type
 from sm_cgmm.core.continuum.scores import ScoreContinuum, scattered_rows
-from sm_cgmm.core.operators.dependence import Dependence, cluster_indicator
+from sm_cgmm.core.operators.dependence import Dependence
 from sm_cgmm.tuning.bandwidth import rough_maxlag
+from sm_cgmm.tuning.variance_ridge import Ridge
 
 # The prior variance of the largest curved term, over that of a linear one.
 _CURVATURE = 0.25
@@ -24,13 +25,14 @@ _SLACK = 0.5
 _FLOOR = 0.03
 # A row counts as at most this many times its expected size, times the power.
 _OUTLIER = 6.0
-_STEPS = 4
+# The fit to a large sample starts from that to its tuning rows, and needs fewer steps.
+_STEPS, _LARGE_STEPS = 4, 2
 #: The second round starts from residuals that are accurate where the variance is small.
 REWEIGHTING_ROUNDS = 2
 #: The penalty is chosen on so many rows.
 TUNING_ROWS = 20_000
-# A term that is shrunk below this share is not computed for a large sample.
-_NEGLIGIBLE = 0.02
+# Fitting k terms to a row's own error biases an estimate by about k / √n standard errors.
+_NEGLIGIBLE_BIAS = 0.05
 # With this share of its rows at one value, the shape of a response changes with its mean.
 _MASS_POINT = 0.2
 _CLEAR_Z = 3.0
@@ -38,7 +40,11 @@ _CLEAR_Z = 3.0
 
 def variance_power(response: Array) -> int:
     """Absolute residuals resist outliers, but only squares give the variance of a count."""
-    ordered, span = np.sort(response), int(_MASS_POINT * len(response))
+    span = int(_MASS_POINT * len(response))
+    # Equal values have the same last digits, and those are quicker to count.
+    if np.bincount(response.astype(np.float32).view(np.uint32) & 0xFF).max() <= span:
+        return 1
+    ordered = np.sort(response)
     return 2 if (ordered[span:] == ordered[: len(ordered) - span]).any() else 1
 
 
@@ -74,72 +80,45 @@ def tuning_rows(continuum: ScoreContinuum, errors: Array) -> Array | slice:
     )
 
 
-@dataclass(frozen=True)
-class _Ridge:
-    """`axes` are orthonormal under the `weights`, and the first is the constant."""
-
-    axes: Array
-    shares: Array
-    weights: Array
-    groups: Array | None
-    power: int
-
-    def coefficients(self, weighted: Array) -> Array:
-        sums = weighted.T.astype(self.axes.dtype, copy=False) @ self.axes
-        return (sums * self.shares / len(weighted)).T.astype(self.axes.dtype)
-
-    @cached_property
-    def leverage(self) -> Array:
-        shares = self.shares.astype(self.axes.dtype)
-        squares = np.concatenate(
-            [self.axes[rows] ** 2 @ shares for rows in row_blocks(*self.axes.shape)]
-        )
-        return np.minimum(squares * self.weights / len(squares), 0.9)
-
-    def fit(self, sizes: Array, logs: Array, steps: int) -> tuple[Array, Array, Array]:
-        """The fitted logarithms, the same without each row's own part, and the surprises."""
-        for _ in range(steps):
-            working = logs + np.minimum(sizes * np.exp(-logs) - 1, _OUTLIER * self.power)
-            logs = self.axes @ self.coefficients(working * self.weights)
-        surprises = working - logs
-        own = self.own_part(self.weights * surprises)
-        return logs, logs - own / (1 - self._own_leverage), surprises
-
-    def own_part(self, weighted: Array) -> Array:
-        """What each row's own value, or those of its group, add to its fitted value."""
-        if self.groups is None:
-            return self.leverage * weighted / self.weights
-        sums = cluster_indicator(self.groups).multiply(weighted) @ self.axes
-        sums *= self.shares / len(weighted)
-        blocks = row_blocks(*self.axes.shape)
-        return np.concatenate(
-            [np.einsum("ij,ij->i", self.axes[r], sums[self.groups[r]]) for r in blocks]
-        )
-
-    @cached_property
-    def _own_leverage(self) -> Array:
-        return self.leverage if self.groups is None else self.own_part(self.weights).clip(0, 0.9)
-
-
 class Variances(NamedTuple):
-    values: Array
-    ridge: _Ridge
+    """What is left of a fitted variance model for the influence of each row."""
+
+    ridge: Ridge
     surprises: Array
     #: The derivative of the log of each weight in the fitted logarithm.
     slopes: Array
     #: The derivative of each surprise in its error.
     responses: Array
 
-    def sensitivities(self, influence: Array) -> Array:
+    def sensitivities(self, influence: RowSource) -> RowSource:
         """How each row's surprise moves the estimate, through the weights of the others."""
-        ridge = self.ridge
-        moved = np.multiply(influence.T, self.slopes, dtype=ridge.axes.dtype)
-        spread = ridge.coefficients(moved.T).T @ ridge.axes.T
-        return ((spread - [ridge.own_part(row) for row in moved]) * ridge.weights).T
+        kind = self.slopes.dtype
+        return self.ridge.transposed(
+            lambda rows: np.multiply(influence(rows).T, self.slopes[rows], dtype=kind).T
+        )
+
+
+def _principal(gram: Array, linear: int) -> tuple[Array, Array]:
+    """The turn to orthonormal axes, the `linear` ones first, and the prior variance of each."""
+    head = np.linalg.inv(np.linalg.cholesky(gram[:linear, :linear] + 1e-10 * np.eye(linear))).T
+    cross = head.T @ gram[:linear, linear:]
+    variances, axes = np.linalg.eigh(gram[linear:, linear:] - cross.T @ cross)
+    used = variances > max(1e-9, 1e-5 * variances[-1])
+    tail = axes[:, used] / np.sqrt(variances[used])
+    turn = np.block([[head, -head @ cross @ tail], [np.zeros((len(tail), linear)), tail]])
+    return turn, np.r_[np.ones(linear), _CURVATURE * variances[used] / variances[-1]]
+
+
+def _shares(priors: Array, penalty: float) -> Array:
+    return np.r_[1.0, priors[1:] / (priors[1:] + penalty)]
+
+
+def _leverage(squares: Array, weights: Array) -> Array:
+    return np.minimum(squares * weights / len(weights), 0.9)
 
 
 class VarianceModel:
-    """Set up on the first residuals; `weights` are sampling weights and `groups` units."""
+    """Set up on the tuning `rows`; `weights` are sampling weights and `groups` units."""
 
     def __init__(
         self,
@@ -149,42 +128,49 @@ class VarianceModel:
         groups: Array | None,
         power: int,
     ) -> None:
-        self._continuum, self._rows, self._power = continuum, rows, power
-        self._groups = groups
-        self._weights = np.ones(len(continuum.scores)) if weights is None else weights
-        own = self._weights[rows] / self._weights[rows].mean()
-        scores = continuum.scores[rows]
-        columns = np.column_stack([np.ones(len(scores)), scores, continuum.columns(rows)])
-        gram, linear = (columns.T * own) @ columns / len(own), 1 + scores.shape[1]
-        ridge = 1e-10 * np.eye(linear)
-        head = np.linalg.inv(np.linalg.cholesky(gram[:linear, :linear] + ridge)).T
-        cross = head.T @ gram[:linear, linear:]
-        variances, axes = np.linalg.eigh(gram[linear:, linear:] - cross.T @ cross)
-        used = variances > max(1e-9, 1e-5 * variances[-1])
-        tail = axes[:, used] / np.sqrt(variances[used])
-        self._turn = np.block([[head, -head @ cross @ tail], [np.zeros((len(tail), linear)), tail]])
-        self._priors = np.r_[np.ones(linear), _CURVATURE * variances[used] / variances[-1]]
-        self._sample, self._own = columns @ self._turn, own
-        self._ridge: _Ridge | None = None
-        self._logs = np.empty(0)
-
-    def _shares(self, penalty: float) -> Array:
-        return np.r_[1.0, self._priors[1:] / (self._priors[1:] + penalty)]
+        self._continuum, self._rows, self._power, self._groups = continuum, rows, power, groups
+        count, dimension = continuum.scores.shape
+        self._kind, self._linear = working_type(count), 1 + dimension
+        self._weights, self._sampled = np.broadcast_to(self._kind(1), count), weights is not None
+        if weights is not None:
+            self._weights = weights.astype(self._kind, copy=False)
+        self._own = self._weights[rows] / self._weights[rows].mean()
+        columns = continuum.design(rows, float)
+        self._turn, self._priors = _principal(
+            (columns.T * self._own) @ columns / len(columns), self._linear
+        )
+        self._axes = combined_columns(columns, self._turn).astype(self._kind, copy=False)
+        self._ridge: Ridge | None = None
+        self._coefficients = np.empty(0)
 
     def _sizes(self, errors: Array) -> Array:
-        sizes = np.abs(errors) ** self._power
+        sizes = np.abs(errors) if self._power == 1 else errors**2
         absent = np.isnan(sizes)
-        return np.where(absent, 1.0, sizes / sizes[~absent].mean())
+        sizes[absent] = 0.0
+        sizes *= (len(sizes) - np.count_nonzero(absent)) / sizes.sum()
+        sizes[absent] = 1.0
+        return sizes.astype(self._kind, copy=False)
+
+    @cached_property
+    def _squares(self) -> Array:
+        return self._axes**2
+
+    def _on_tuning_rows(self, penalty: float, groups: Array | None) -> Ridge:
+        shares, cap = _shares(self._priors, penalty), _OUTLIER * self._power
+        leverage = _leverage(self._squares @ shares.astype(self._kind), self._own)
+        identity = np.eye(len(shares))
+        return Ridge(self._axes.__getitem__, identity, shares, self._own, groups, cap, leverage)
 
     def penalty(self, errors: Array) -> float:
         """By cross-validation; infinite for a constant variance. NaN marks an unknown error."""
-        sizes = self._sizes(errors[self._rows])
-        groups = None if self._groups is None else self._groups[self._rows]
-        logs, losses = np.zeros(len(sizes)), {}
+        sizes, groups = self._sizes(errors[self._rows]), self._groups
+        if groups is not None and not isinstance(self._rows, slice):
+            groups = np.unique(groups[self._rows], return_inverse=True)[1]
+        coefficients, losses = np.zeros(len(self._priors)), {}
         for penalty in (np.inf, *_PENALTIES):
-            ridge = _Ridge(self._sample, self._shares(penalty), self._own, groups, self._power)
-            logs, apart, _ = ridge.fit(sizes, logs, _STEPS)
-            losses[float(penalty)] = self._own * (sizes * np.exp(-apart) + apart)
+            ridge = self._on_tuning_rows(penalty, groups)
+            coefficients, _, apart, _ = ridge.fit(sizes, coefficients, _STEPS)
+            losses[float(penalty)] = (self._own * (sizes * np.exp(-apart) + apart)).astype(float)
         if groups is not None:
             losses = {key: np.bincount(groups, loss) for key, loss in losses.items()}
         best = min(losses.values(), key=np.mean)
@@ -194,37 +180,53 @@ class VarianceModel:
             if np.mean(loss - best) <= _SLACK * np.std(loss - best) / np.sqrt(len(best))
         )
 
-    def _on_all_rows(self, errors: Array, penalty: float) -> tuple[_Ridge, Array]:
-        """The ridge, and logarithms to start from, which are those fitted to the tuning rows."""
-        shares, sizes = self._shares(penalty), self._sizes(errors[self._rows])
-        ridge = _Ridge(self._sample, shares, self._own, None, self._power)
-        logs = ridge.fit(sizes, np.zeros(len(sizes)), _STEPS + 2)[0]
+    def _on_all_rows(self, errors: Array, penalty: float) -> tuple[Ridge, Array]:
+        """The ridge, and coefficients to start from, which are those of the tuning rows."""
+        ridge, sizes = self._on_tuning_rows(penalty, None), self._sizes(errors[self._rows])
+        start = ridge.fit(sizes, np.zeros(len(self._priors)), _STEPS + 2).coefficients
         if isinstance(self._rows, slice):
-            return replace(ridge, groups=self._groups), logs
-        used, scores, kind = shares > _NEGLIGIBLE, self._continuum.scores, working_type(len(errors))
-        turn, linear, weights = self._turn[:, used], 1 + scores.shape[1], self._weights.astype(kind)
-        axes, gram = self._continuum.times(turn[linear:], kind).T, 0.0
-        for rows in row_blocks(len(errors), len(axes)):
-            axes[:, rows] += (turn[:1].T + turn[1:linear].T @ scores[rows].T).astype(kind)
-            gram = gram + (axes[:, rows] * weights[rows]) @ axes[:, rows].T
-        start = ((logs * self._own) @ self._sample[:, used] / len(logs)).astype(kind) @ axes
-        # The axes of the tuning rows are only nearly orthonormal on all the rows.
-        mend = np.linalg.inv(np.linalg.cholesky(gram / len(errors))).astype(kind)
-        for rows in row_blocks(len(errors), len(axes)):
-            axes[:, rows] = mend @ axes[:, rows]
-        return _Ridge(axes.T, shares[used], weights, self._groups, self._power), start
+            return replace(ridge, groups=self._groups), start
+        self._continuum.hold()
+        columns, weights = partial(self._continuum.design, kind=self._kind), self._weights
+        gram = np.zeros((len(self._turn),) * 2)
+        for rows in row_blocks(len(errors), len(gram)):
+            block = columns(rows)
+            if self._sampled:
+                block *= np.sqrt(weights[rows, None])
+            gram += block.T @ block
+        turn, priors = _principal(gram / len(errors), self._linear)
+        shares = _shares(priors, penalty)
+        leverage = _leverage(self._shrunken_squares(turn, shares), weights)
+        ridge = Ridge(columns, turn, shares, weights, self._groups, ridge.cap, leverage)
+        return ridge, turn.T @ gram @ self._turn @ start / len(errors)
 
-    def variances(self, errors: Array, penalty: float) -> Variances:
+    def _shrunken_squares(self, turn: Array, shares: Array) -> Array:
+        scores, linear = self._continuum.scores, self._linear
+        root = (turn * np.sqrt(shares)).astype(self._kind).T
+        # The leverage of the curved terms is replaced by its mean where it cannot matter.
+        rough = shares[linear:].sum() < _NEGLIGIBLE_BIAS * np.sqrt(len(scores))
+        squares = np.empty(len(scores), self._kind)
+        for rows in row_blocks(len(scores), len(turn)):
+            if rough:
+                axes = root[:linear, :1] + root[:linear, 1:linear] @ scores[rows].T
+            else:
+                axes = root @ self._continuum.design(rows, self._kind).T
+            squares[rows] = np.einsum("ij,ij->j", axes, axes)
+        return squares + float(rough * shares[linear:].sum())
+
+    def variances(self, errors: Array, penalty: float) -> tuple[Array, Variances]:
         """Each call starts from the fit of the one before."""
+        steps = _STEPS if isinstance(self._rows, slice) else _LARGE_STEPS
         if self._ridge is None:
-            self._ridge, self._logs = self._on_all_rows(errors, penalty)
-        sizes = self._sizes(errors).astype(self._ridge.axes.dtype)
-        steps = _STEPS if isinstance(self._rows, slice) else 2
-        self._logs, apart, surprises = self._ridge.fit(sizes, self._logs, steps)
-        ratios = sizes * np.exp(-self._logs)
-        moving = (ratios < 1 + _OUTLIER * self._power) & (np.abs(errors) > 0)
+            self._ridge, self._coefficients = self._on_all_rows(errors, penalty)
+        sizes = self._sizes(errors)
+        self._coefficients, logs, apart, surprises = self._ridge.fit(
+            sizes, self._coefficients, steps
+        )
+        ratios = sizes * np.exp(-logs)
+        moving = (ratios < 1 + self._ridge.cap) & (np.abs(errors) > 0)
         responses = np.divide(self._power * ratios, errors, out=np.zeros_like(ratios), where=moving)
         fitted = np.exp(2 / self._power * apart)
-        values = (fitted + _FLOOR * np.median(fitted[self._rows])).astype(float)
-        slopes = (-2 / self._power * fitted / values).astype(fitted.dtype)
-        return Variances(values, self._ridge, surprises, slopes, responses)
+        values = fitted + _FLOOR * np.median(fitted[self._rows])
+        slopes = -2 / self._power * fitted / values
+        return values.astype(float), Variances(self._ridge, surprises, slopes, responses)

@@ -1,6 +1,6 @@
 """Variables with their tails drawn in, and the continuum of instruments made of them."""
 
-from functools import cache, cached_property
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ _REACH = 2.0
 _ROUNDS = 3
 _KERNEL_TOL = 1e-7
 _DIGITS = 9973.0
+_DROPPED_BITS, _MIDDLE_BIN, _CROWDED = 13, 1 << 17, 0.01
 # The table has this many points for each unit of a score, and reaches six units.
 _TABLE_DENSITY, _TABLE_REACH = 128, 768
 
@@ -33,6 +34,42 @@ def marginal_scores(column: Array) -> Array:
     knots = np.unique(knots)
     ranks = np.searchsorted(ordered, knots, "left") + np.searchsorted(ordered, knots, "right")
     return np.interp(column, knots, special.ndtri(ranks / (2 * count)))
+
+
+def standard_scores(column: Array) -> Array:
+    """The `marginal_scores` with mean zero and variance one, in the working precision."""
+    kind = working_type(len(column))
+    binned = _binned(column) if kind == np.float32 else None
+    if binned is None:
+        scores = marginal_scores(column)
+        return ((scores - scores.mean()) / scores.std()).astype(kind, copy=False)
+    bins, counts = binned
+    used = np.flatnonzero(counts)
+    shares = counts[used] / len(column)
+    scores = special.ndtri(np.cumsum(shares) - shares / 2)
+    scores -= scores @ shares
+    table = np.zeros(len(counts), kind)
+    table[used] = scores / np.sqrt(scores**2 @ shares)
+    return table.take(bins)
+
+
+def _binned(column: Array) -> tuple[Array, Array] | None:
+    """Ordered bins by the first three digits, and their counts, which give ranks without a sort.
+
+    It is None if a crowded bin has unequal values.
+    """
+    low, high = column.min(), column.max()
+    origin = min(max(low, 0.0), high)
+    bits = ((column - origin) / (high - low)).astype(np.float32).view(np.int32)
+    # The bits of negative floats run backwards.
+    bins = (((bits ^ ((bits >> 31) & 0x7FFFFFFF)) >> _DROPPED_BITS) + _MIDDLE_BIN).astype(np.intp)
+    counts = np.bincount(bins)
+    if counts.max() > _CROWDED * len(column):
+        examples = np.empty(len(counts))
+        examples[bins] = column
+        if (counts[bins[examples[bins] != column]] > _CROWDED * len(column)).any():
+            return None
+    return bins, counts
 
 
 def joint_scores(values: Array) -> Array:
@@ -82,24 +119,58 @@ class ScoreContinuum:
             sample = scores[scattered_rows(self.radii, _CENTRE_ROWS)]
         self._map = KernelMap.of(sample / bandwidth, _KERNEL_TOL, rank)
         self.size = self._map.extension.shape[1]
+        self.scores = scores.astype(working_type(len(scores)), copy=False)
+        self._held: Array | None = None
+        self._step = 1.0
 
-    @cached_property
+    @property
     def radii(self) -> Array:
-        return np.einsum("ij,ij->i", self.scores, self.scores)
+        return np.einsum("ij,ij->i", self.scores, self.scores, dtype=float)
 
-    def columns(self, rows: Any, kind: Any = float) -> Array:
-        return self._map.across(np.divide(self.scores[rows], self.bandwidth, dtype=kind)).T
+    def hold(self) -> None:
+        """Keep the columns for several passes.
 
-    def times(self, matrix: Array, kind: Any = float) -> Array:
+        Those of a large sample take 16 bits, whose error is far below the kernel's tolerance.
+        """
+        if self._held is not None:
+            return
+        kind = stored = self.scores.dtype
+        if kind == np.float32:
+            # No row of features is longer than that of a centre.
+            longest = np.linalg.norm(self._map.across(self._map.centres), axis=0).max()
+            stored, self._step = np.dtype(np.int16), float(longest) / 30_000
+        self._held = self.times(np.eye(self.size) / self._step, kind, stored).T
+
+    def columns(self, rows: Any, kind: Any = float, out: Array | None = None) -> Array:
+        if self._held is not None and isinstance(rows, slice) and kind == self.scores.dtype:
+            out = np.empty(self._held[:, rows].shape, kind).T if out is None else out
+            out[:] = self._held[:, rows].T
+            out *= self._step
+            return out
+        result = self._map.across(np.divide(self.scores[rows], self.bandwidth, dtype=kind)).T
+        if out is not None:
+            out[:] = result
+        return result
+
+    def design(self, rows: Any, kind: Any) -> Array:
+        """A constant, the scores and the columns."""
+        scores = self.scores[rows]
+        count, linear = len(scores), 1 + scores.shape[1]
+        result = np.empty((count, linear + self.size), kind, order="F")
+        result[:, 0], result[:, 1:linear] = 1, scores
+        self.columns(rows, kind, result[:, linear:])
+        return result
+
+    def times(self, matrix: Array, kind: Any = float, stored: Any = None) -> Array:
         """Combinations of the columns, for all the rows."""
-        count = len(self.scores)
+        count, stored = len(self.scores), np.dtype(stored or kind)
         checks.check_memory(
             "The instruments",
-            count * matrix.shape[1] * np.dtype(kind).itemsize / 8,
+            count * matrix.shape[1] * stored.itemsize / 8,
             "Lower the rank with basis=bases.Exponential(max_rank=...).",
         )
         combined = self._map._replace(extension=self._map.extension @ matrix)
-        result = np.empty((matrix.shape[1], count), kind)
+        result = np.empty((matrix.shape[1], count), stored)
         for rows in row_blocks(count, self.size):
             result[:, rows] = combined.across(
                 np.divide(self.scores[rows], self.bandwidth, dtype=kind)

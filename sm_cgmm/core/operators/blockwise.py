@@ -6,6 +6,7 @@ from sm_cgmm.core.arrays import Array, RowSource, row_blocks
 from sm_cgmm.core.operators.dependence import Dependence, cluster_indicator, convolve_rows
 
 _HELD_ENTRIES = 1 << 22
+_FEW_COLUMNS = 4
 
 
 def held_if_small(source: RowSource, nobs: int, width: int) -> RowSource:
@@ -13,15 +14,32 @@ def held_if_small(source: RowSource, nobs: int, width: int) -> RowSource:
     return source(slice(None)).__getitem__ if nobs * width <= _HELD_ENTRIES else source
 
 
+def add_by_cluster(sums: Array, codes: Array, block: Array) -> None:
+    """Add each row of the block to that of `sums` which its code names."""
+    first, last = int(codes.min()), int(codes.max())
+    if last - first > 4 * len(codes):
+        present, codes = np.unique(codes, return_inverse=True)
+        sums[present] += cluster_indicator(codes, block.dtype) @ block
+    elif block.shape[1] < _FEW_COLUMNS:
+        for place, column in enumerate(block.T):
+            sums[first : last + 1, place] += np.bincount(codes - first, column)
+    else:
+        sums[first : last + 1] += cluster_indicator(codes - first, block.dtype) @ block
+
+
 def cluster_sums(source: RowSource, width: int, groups: Array) -> Array:
     """The sum of the rows of each cluster, for clusters that are few enough to hold."""
-    members = cluster_indicator(groups)
-    blocks = row_blocks(len(groups), width, 4 * members.shape[0])
-    return sum((members[:, rows] @ source(rows) for rows in blocks), np.zeros(1))
+    sums = np.zeros((int(groups.max()) + 1, width))
+    for rows in row_blocks(len(groups), width):
+        add_by_cluster(sums, groups[rows], source(rows))
+    return sums
 
 
 def _by_cluster(source: RowSource, width: int, groups: Array) -> Array:
-    """Rows are read in the order of their clusters, and each sum is dropped once it is whole."""
+    """Many clusters are read in their order, and each sum is dropped once it is whole."""
+    if groups.max() * width <= _HELD_ENTRIES:
+        sums = cluster_sums(source, width, groups)
+        return sums.T @ sums
     in_order = bool((groups[1:] >= groups[:-1]).all())
     order = None if in_order else np.argsort(groups, kind="stable")
     total, unfinished, latest = np.zeros((width, width)), np.zeros(width), 0
@@ -43,10 +61,7 @@ def _by_date(source: RowSource, nobs: int, width: int, window: Array, dates: Arr
     if nobs > np.ptp(places) + 1:
         # The units of a date are pooled, which leaves few enough rows to hold.
         assert dates is not None
-        sums = np.zeros((np.ptp(places) + 1, width))
-        for rows in row_blocks(nobs, width):
-            part = cluster_indicator(dates[rows] - places[0]) @ source(rows)
-            sums[: len(part)] += part
+        sums = cluster_sums(source, width, dates - places[0])
         return sums.T @ convolve_rows(sums, window, reach, None)
     for block in row_blocks(nobs, width, 8 * reach + 256):
         first = np.searchsorted(places, places[block.start] - reach)

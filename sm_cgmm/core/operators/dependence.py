@@ -49,11 +49,11 @@ def positive_part(matrix: Array) -> Array:
     return matrix if values[0] >= 0 else (vectors * values.clip(0)) @ vectors.T
 
 
-def cluster_indicator(groups: Array) -> Any:
+def cluster_indicator(groups: Array, kind: Any = float) -> Any:
     """The sparse matrix that sums the rows of each cluster."""
     count = len(groups)
     shape = int(groups.max()) + 1, count
-    return sparse.csc_array((np.ones(count), groups, np.arange(count + 1)), shape)
+    return sparse.csc_array((np.ones(count, kind), groups, np.arange(count + 1)), shape)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from sm_cgmm.core.arrays import Array, RowSource, as_columns, row_blocks
+from sm_cgmm.core.operators.blockwise import add_by_cluster
 
 # Up to this many levels beside the largest effect, the normal equations are solved directly.
 _DIRECT_LEVELS = 600
@@ -49,13 +50,16 @@ class RowMap:
     """
 
     def __init__(self, weights: Array | None = None, effects: Sequence[Array] = ()) -> None:
-        self.weights = None if weights is None else weights / weights.mean()
-        self.scale = None if self.weights is None else np.sqrt(self.weights)
+        self.scale = None if weights is None else np.sqrt(weights / weights.mean())
         self.effects = tuple(effects)
         self.levels = [int(codes.max()) + 1 for codes in effects]
 
+    @property
+    def weights(self) -> Array | None:
+        return None if self.scale is None else self.scale**2
+
     def reweighted(self, factors: Array) -> "RowMap":
-        return RowMap(factors if self.weights is None else factors * self.weights, self.effects)
+        return RowMap(factors if self.scale is None else factors * self.scale**2, self.effects)
 
     def scaled(self, columns: Array, rows: Any = slice(None)) -> Array:
         return (
@@ -67,18 +71,33 @@ class RowMap:
         )
 
     def __call__(self, columns: Array) -> Array:
-        scaled = self.scaled(columns)
         if not self.effects:
-            return scaled
-        matrix = as_columns(scaled)
-        levels = self._solve(self._dummies.T @ matrix, np.einsum("ij,ij->j", matrix, matrix))
-        return scaled - (self._dummies @ levels).reshape(scaled.shape)
+            return self.scaled(columns)
+        matrix = as_columns(columns)
+        left = self.demeaned(matrix.__getitem__, matrix.shape[1])
+        result = np.empty(matrix.shape, np.result_type(matrix, np.float32), order="F")
+        for rows in row_blocks(*matrix.shape):
+            result[rows] = self.scaled(left(rows), rows)
+        return result.reshape(columns.shape)
 
     def coefficients(self, column: Array) -> list[Array]:
         """The level values of each effect in the regression of `column` on them."""
-        scaled = self.scaled(column)[:, None]
-        levels = self._solve(self._dummies.T @ scaled, np.sum(scaled**2, axis=0))
-        return np.split(levels[:, 0], np.cumsum(self.levels)[:-1])
+        return [part[:, 0] for part in self._levels(column[:, None].__getitem__, 1)]
+
+    def _levels(self, source: RowSource, width: int) -> list[Array]:
+        sums, sizes = np.zeros((sum(self.levels), width)), np.zeros(width)
+        parts = np.split(sums, np.cumsum(self.levels)[:-1])
+        for rows in row_blocks(len(self.effects[0]), width):
+            block = source(rows)
+            block = weighted = block.astype(np.result_type(block, np.float32), copy=False)
+            if self.scale is not None:
+                weighted = block * (self.scale[rows, None] ** 2).astype(block.dtype)
+            for codes, part in zip(self.effects, parts):
+                add_by_cluster(part, codes[rows], weighted)
+            sizes += np.einsum("ij,ij->j", block, weighted)
+        # Sums in single precision would leave a target that no iteration can reach.
+        sizes *= max(float(np.finfo(block.dtype).eps) * 100 / _TOLERANCE, 1) ** 2
+        return np.split(self._solve(sums, sizes).astype(block.dtype), np.cumsum(self.levels)[:-1])
 
     def effect_variances(self, places: Array, variances: Sequence[Array]) -> Array:
         """The variance of the sum of the effects at each row of `places`, a level of each effect.
@@ -86,9 +105,8 @@ class RowMap:
         The result has a row for each of the `variances` of uncorrelated errors. It is NaN for
         levels that no chain of rows connects.
         """
-        dummies, weights = self._dummies, 1.0 if self.weights is None else self.weights
-        gram = dummies.T @ dummies
-        meats = [dummies.T @ (sparse.diags_array(weights * v) @ dummies) for v in variances]
+        gram, squares = self._gram(self.weights), 1.0 if self.scale is None else self.scale**4
+        meats = [self._gram(np.broadcast_to(squares * v, len(self.effects[0]))) for v in variances]
         if len(self.effects) == 1:
             return np.array([m.diagonal() / gram.diagonal() ** 2 for m in meats])[:, places[:, 0]]
         cells, which = np.unique(places, axis=0, return_inverse=True)
@@ -107,29 +125,19 @@ class RowMap:
             result.append(np.where(connected, values, np.nan))
         return np.hstack(result)[:, which.ravel()]
 
-    def lazily(self, source: RowSource, width: int) -> RowSource:
-        """The map of columns that are made a block of rows at a time."""
-        if not self.effects:
-            return lambda rows: self.scaled(source(rows), rows)
-        sums, sizes = np.zeros((sum(self.levels), width)), np.zeros(width)
-        # Adding to every level costs as much as a block of that many rows.
-        for rows in row_blocks(len(self.effects[0]), width, sum(self.levels)):
-            block = self.scaled(source(rows), rows)
-            sums += self._dummies[rows].T.astype(block.dtype) @ block
-            sizes += np.einsum("ij,ij->j", block, block)
-        # Sums in single precision would leave a target that no iteration can reach.
-        levels = self._solve(
-            sums, sizes * max(np.finfo(block.dtype).eps * 100 / _TOLERANCE, 1) ** 2
-        )
-        parts = np.split(levels.astype(block.dtype), np.cumsum(self.levels)[:-1])
+    def demeaned(self, source: RowSource, width: int) -> RowSource:
+        """Columns that are made a block of rows at a time, less the effects and not yet scaled."""
+        if not self.effects or not width:
+            return source
+        parts = self._levels(source, width)
 
-        def mapped(rows: Any) -> Array:
-            left = np.array(source(rows), order="C")
-            for codes, values in zip(self.effects, parts):
-                left -= values[codes[rows]]
-            return self.scaled(left, rows)
+        def left(rows: Any) -> Array:
+            fitted = parts[0].take(self.effects[0][rows], axis=0)
+            for codes, values in zip(self.effects[1:], parts[1:]):
+                fitted += values.take(codes[rows], axis=0)
+            return np.subtract(source(rows).T, fitted.T, order="C").T
 
-        return mapped
+        return left
 
     def absorbed(self, clusters: Sequence[Array] = ()) -> int:
         """The degrees of freedom of the effects. As in fixest, one nested in clusters has none."""
@@ -147,18 +155,27 @@ class RowMap:
         shares = [1 - weights / np.bincount(codes, weights)[codes] for codes in self.effects]
         return 1 - np.prod(shares, axis=0)
 
-    @cached_property
-    def _dummies(self) -> Any:
-        count, width = len(self.effects[0]), len(self.effects)
-        places = np.column_stack(self.effects) + np.cumsum([0, *self.levels[:-1]])
-        values = np.ones(count * width) if self.scale is None else np.repeat(self.scale, width)
-        starts = np.arange(0, count * width + 1, width)
-        return sparse.csr_array((values, places.ravel(), starts), (count, sum(self.levels)))
+    def _gram(self, weights: Array | None) -> Any:
+        """The weighted products of the dummies."""
+        weights = np.ones(len(self.effects[0])) if weights is None else weights
+        count, blocks = len(self.effects), {}
+        for i, (codes, size) in enumerate(zip(self.effects, self.levels)):
+            blocks[i, i] = sparse.diags_array(np.bincount(codes, weights))
+            for j, (others, width) in enumerate(zip(self.effects[:i], self.levels)):
+                if size * width <= 2 * len(codes):
+                    table = np.bincount(codes * width + others, weights, size * width)
+                    blocks[i, j] = sparse.csr_array(table.reshape(size, width))
+                else:
+                    blocks[i, j] = sparse.csr_array((weights, (codes, others)), (size, width))
+                blocks[j, i] = blocks[i, j].T
+        return sparse.block_array(
+            [[blocks[i, j] for j in range(count)] for i in range(count)], format="csr"
+        )
 
     @cached_property
     def _solve(self) -> Callable[[Array, Array], Array]:
         """The normal equations, with the effect that has most levels eliminated exactly."""
-        gram = (self._dummies.T @ self._dummies).tocsr()
+        gram = self._gram(self.weights)
         diagonal, owner = gram.diagonal(), np.repeat(range(len(self.levels)), self.levels)
         first, rest = (np.flatnonzero((owner == np.argmax(self.levels)) == k) for k in (1, 0))
         cross, inner = gram[first][:, rest], gram[rest][:, rest]

@@ -42,6 +42,15 @@ class Residuals(NamedTuple):
     fitted: Array | None = None
 
 
+class Influence(NamedTuple):
+    """The mean of `features` @ `matrix` over the rows is the error of the estimate."""
+
+    features: RowSource
+    matrix: Array
+    #: Roughly the covariance of those rows.
+    spread: Array
+
+
 def cauchy_sum(pvalues: Array, weights: Array) -> Array:
     return (1 / np.tan(np.pi * np.clip(pvalues, 1e-300, _LARGEST_P))) @ weights / weights.sum()
 
@@ -53,22 +62,19 @@ def combined(pvalues: Array, weights: Array) -> float:
 
 
 class Misfit:
-    """`influence` has rows whose mean is the error of the estimate.
-
-    `restored` multiplies each row in the variances, for what fixed effects took out of it.
-    """
+    """`restored` multiplies each row in the variances, for what fixed effects took out of it."""
 
     def __init__(
         self,
         equations: Sequence[Residuals],
-        influence: Array,
+        influence: Influence,
         dependence: Dependence,
         dates: Array | None = None,
         restored: Array | None = None,
         detailed: bool = False,
     ) -> None:
-        self.nobs, self.dependence, self.dates = len(influence), dependence, dates
-        self._equations, self._kind = equations, working_type(len(influence))
+        self.nobs, self.dependence, self.dates = len(equations[0].errors), dependence, dates
+        self._equations, self._kind = equations, working_type(self.nobs)
         self._kinds: dict[tuple[str, ...], str | None] = {}
         self._sources: list[RowSource] = []
         self._sizes = [np.sqrt(e.errors @ e.errors / self.nobs) for e in equations]
@@ -77,7 +83,8 @@ class Misfit:
         if not self.width:
             return
         # Uncorrelated influences keep the subtraction below exact in single precision.
-        self._influence, self._turn = influence, _uncorrelating(influence)
+        self._turn = _uncorrelating(influence.spread)
+        self._influence = influence._replace(matrix=influence.matrix @ self._turn)
         mean, covariance, sizes = self._moments(restored)
         least, units = _USED_UP * np.finfo(self._kind).eps ** 0.5, self._few_units(restored)
         for names, own in places.items():
@@ -107,19 +114,19 @@ class Misfit:
                 places[part.names] += range(start, start + part.width)
                 start += part.width
                 self._kinds[part.names] = part.kind
-            source = held_if_small(
-                partial(_side_by_side, parts, self.nobs), self.nobs, start - first
-            )
-            mapped = equation.rows.lazily(source, start - first) if parts else source
-            self._sources.append(held_if_small(mapped, self.nobs, start - first))
+            source, width = partial(_side_by_side, parts, self.nobs), start - first
+            if equation.rows.effects and equation.variables.continuum is not None:
+                equation.variables.continuum.hold()
+                source = equation.rows.demeaned(held_if_small(source, self.nobs, width), width)
+            self._sources.append(held_if_small(source, self.nobs, width))
         return places, start
 
     def _raw(self, rows: Any, blocks: list[Array]) -> Array:
         """The instruments times the residuals, and then the influence; a column for each row."""
         result = np.empty((self.width + self._turn.shape[1], len(blocks[0])), self._kind)
-        result[self.width :], start = self._turn.T @ self._influence[rows].T, 0
+        result[self.width :], start = self._influence.matrix.T @ self._influence.features(rows).T, 0
         for equation, block, size in zip(self._equations, blocks, self._sizes):
-            errors = (equation.errors[rows] / size).astype(self._kind)
+            errors = equation.rows.scaled(equation.errors[rows] / size, rows).astype(self._kind)
             np.multiply(block.T, errors, out=result[start : start + block.shape[1]])
             start += block.shape[1]
         return result
@@ -139,12 +146,12 @@ class Misfit:
             if new.any():
                 unseen[rows] = False
                 total[:] += raw @ new
-                slopes[:] += np.vstack(
-                    [
-                        block.T @ ((back @ e.slopes[rows].T) * (new / size)).astype(self._kind).T
-                        for e, block, size in zip(self._equations, blocks, self._sizes)
-                    ]
-                )
+                products = []
+                for equation, block, size in zip(self._equations, blocks, self._sizes):
+                    turned = (back / size @ equation.slopes[rows].T).astype(self._kind)
+                    turned *= equation.rows.scaled(new, rows)
+                    products.append(block.T @ turned.T)
+                slopes[:] += np.vstack(products)
             return (raw if restored is None else raw * restored[rows].astype(self._kind)).T
 
         covariance = long_run(source, self.nobs, width + free, self.dependence, self.dates)
@@ -232,9 +239,8 @@ class Misfit:
         return float(np.mean(scores >= scores[0]))
 
 
-def _uncorrelating(influence: Array) -> Array:
-    """A matrix that gives uncorrelated columns of unit size."""
-    gram = influence.T @ influence / len(influence)
+def _uncorrelating(gram: Array) -> Array:
+    """An invertible matrix that gives uncorrelated columns of unit size."""
     norms = np.sqrt(np.diag(gram)) + (np.diag(gram) == 0)
     variances, axes = np.linalg.eigh(gram / np.outer(norms, norms))
     return axes / np.sqrt(variances.clip(1e-12)) / norms[:, None]

@@ -1,6 +1,7 @@
 """The overidentification tests of an augmented fit, which have their own moments and α."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,6 @@ from sm_cgmm.core.search.multiplier import MultiplierSolver
 from sm_cgmm.estimation.gel import DIVERGENCES
 from sm_cgmm.estimation.problem import Problem
 from sm_cgmm.inference.covariance import Linearization
-from sm_cgmm.inference.influence import mean_influence
 from sm_cgmm.inference.leverage import effect_leverage, restoring
 from sm_cgmm.inference.overidentification import (
     HypothesisTest,
@@ -20,7 +20,7 @@ from sm_cgmm.inference.overidentification import (
 )
 from sm_cgmm.inference.specification.contrast import Contrast
 from sm_cgmm.inference.specification.goodness_of_fit import continuum_contrast
-from sm_cgmm.inference.specification.misfit import Misfit, Residuals
+from sm_cgmm.inference.specification.misfit import Influence, Misfit, Residuals
 from sm_cgmm.moments.equations.conditional import ConditionalMoments
 
 
@@ -40,7 +40,9 @@ def fit_misfit(problem: Problem, linear: Linearization, detailed: bool = False) 
     ]
     leverage = effect_leverage(moments)
     restored = None if dependence.across_rows or not np.ndim(leverage) else restoring(leverage, 0.5)
-    influence = mean_influence(estimate, linear.scores)
+    features = partial(moments.products.expand, moments.residuals(linear.params))
+    root = linear.projection.inverse
+    influence = Influence(features, -linear.scores.T, root @ root.T)
     return Misfit(equations, influence, dependence, moments.dates, restored, detailed)
 
 

@@ -16,6 +16,7 @@ from sm_cgmm.moments.equations.conditional import ConditionalMoments
 from sm_cgmm.moments.equations.lone_rows import fitted_exactly, leverages
 from sm_cgmm.moments.equations.regression import Regression
 from sm_cgmm.moments.equations.residuals import Equations
+from sm_cgmm.moments.products import Stacked
 
 
 class AugmentedMoments(ConditionalMoments):
@@ -25,6 +26,7 @@ class AugmentedMoments(ConditionalMoments):
     first step, in which the blocks alone give two-stage least squares.
     """
 
+    products: Stacked
     #: For each equation, how estimating its variances adds to the rows' influence.
     reweighting: Sequence[Any] = ()
 
@@ -60,7 +62,7 @@ class AugmentedMoments(ConditionalMoments):
         ]
         return result.padded(params, np.column_stack(lone))
 
-    @cached_property
+    @property
     def leverages(self) -> list[Array]:
         """Of each row in each block."""
         return [leverages(block) for block in self.blocks]

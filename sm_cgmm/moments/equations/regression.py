@@ -58,6 +58,13 @@ class Regression:
     def columns(self, places: list[int]) -> Array:
         return chosen_columns(self.conditioning, places)
 
+    @property
+    def instruments_are_exog(self) -> bool:
+        """Whether there is one equation, and it conditions on the very columns of `exog`."""
+        every = list(range(self.conditioning.shape[1]))
+        single = [role.instruments for role in self.roles] == [every]
+        return single and self.conditioning is self.equations.exog
+
     @cached_property
     def mapped(self) -> Equations:
         return self.equations.mapped([self.rows] * len(self.roles))
