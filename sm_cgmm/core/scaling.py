@@ -141,7 +141,12 @@ def spans_constant(values: Array) -> bool:
 
 
 def centred(values: Array) -> Array:
-    return values - np.ones(len(values)) @ values / len(values)
+    means = (
+        values.mean(axis=0)
+        if values.flags.f_contiguous
+        else np.ones(len(values)) @ values / len(values)
+    )
+    return values - means
 
 
 def is_dummy(column: Array) -> bool:

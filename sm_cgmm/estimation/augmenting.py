@@ -57,6 +57,7 @@ class _Builder:
         self.dates, self.variables = problem.moments.dates, problem.variables
         self.free = len(starting_points(problem, options)[0][1])
         several_steps = options.rounds > 1 or options.method != "cgmm"
+        self.tuning_rows: Array | slice | None = None
         self.weighs = several_steps and not self.regression.equations.known_variance
 
     def fit(self, moments: AugmentedMoments, warm: Estimate | None = None) -> Estimate:
@@ -121,21 +122,19 @@ class _Builder:
     def reweighted(self, pilot: Estimate, exact: Equations) -> Estimate:
         """Feasible GLS, from `exact` equations whose errors have the weights of `moments`."""
         base, regression = self.moments, self.regression
-        errors, models = self.errors(pilot, base.maps), []
+        errors = self.errors(pilot, base.maps)
+        models: list[VarianceModel | None] = []
         sampling = regression.rows.weights
         for column, response, variables in zip(errors, self.responses, self.variables):
-            continuum = variables.continuum
-            models.append(
-                None
-                if continuum is None
-                else VarianceModel(
-                    continuum,
-                    tuning_rows(continuum, np.nan_to_num(column)),
-                    sampling,
-                    left_out_together(column, self.options.row_dependence, variables.groups),
-                    variance_power(response),
-                )
-            )
+            if variables.continuum is None:
+                models.append(None)
+                continue
+            rows = tuning_rows(variables.continuum, column)
+            self.tuning_rows = rows if not models else self.tuning_rows
+            groups = left_out_together(column, self.options.row_dependence, variables.groups)
+            power = variance_power(response)
+            models.append(VarianceModel(variables.continuum, rows, sampling, groups, power))
+        del column
         penalties = self.choices.settle(
             "variance_penalty",
             lambda: tuple(m.penalty(u) if m else np.inf for m, u in zip(models, errors)),
@@ -147,9 +146,9 @@ class _Builder:
             # The moments of the round before are let go first, since they may be large.
             self.moments, maps, fitted = base, [], []
             pilot = replace(pilot, moments=base, minimizer=quadratic_minimizer(base, None))
-            for rows, model, penalty in zip(base.maps, models, penalties):
-                rows, variances = _weighted(rows, model, errors.pop(0), penalty)
-                maps.append(rows)
+            for before, model, penalty in zip(base.maps, models, penalties):
+                after, variances = _weighted(before, model, errors.pop(0), penalty)
+                maps.append(after)
                 fitted.append(variances)
             self.moments = self.optimal(exact, maps, pilot)
             self.moments.reweighting = fitted
@@ -170,10 +169,11 @@ class _Builder:
             if working is not None:
                 column = column / np.sqrt(working)
                 leverage = leverages(orthonormal(moments.blocks[0] * np.sqrt(working)[:, None]))
-            left = 1 - leverage - own.leverage
-            column = column / np.sqrt(np.where(left > 1e-6, left, np.nan))
+            left = np.subtract(1 - own.leverage, leverage, out=leverage)
+            left[left <= 1e-6] = np.nan
+            column = np.divide(column, np.sqrt(left, out=left), out=left)
             if own is not first:
-                column = first.scaled(column / own.scale)
+                column = first.scaled(np.divide(column, own.scale, out=column))
             columns.append(column if sampling is None else column / np.sqrt(sampling))
         return columns
 
@@ -249,7 +249,9 @@ class _Builder:
         stages: list[Stage] = []
         if alpha is None and self.may_gain(exogenous):
             rows: Array | slice = slice(None)
-            if exogenous and (continuum := self.variables[0].continuum):
+            if exogenous and self.tuning_rows is not None:
+                rows = self.tuning_rows
+            elif exogenous and (continuum := self.variables[0].continuum):
                 rows = tuning_rows(continuum, self.moments.equations.residuals(pilot.params)[:, 0])
             stages, information = self.stages(pilot, exogenous, rows)
             lacking = max(self.free - self.moments.size, 0)

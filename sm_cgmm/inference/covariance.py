@@ -116,9 +116,13 @@ class Linearization:
     @cached_property
     def current_weights(self) -> Weights:
         """The weights from the operator at the estimate."""
-        weights = self.estimate.weights
+        estimate, weights = self.estimate, self.estimate.weights
         assert weights is not None
-        if self.estimate.weights_are_current:
+        # Weights do not move the root of exactly as many linear moments as there are parameters.
+        exact = estimate.moments.linear and estimate.moments.size == len(estimate.point)
+        if estimate.weights_are_current or (
+            exact and self.dependence is None and not self.on_bound.any()
+        ):
             return weights
         spectrum = Spectrum.of(self.feature_covariance, self.estimate.moments.classical)
         return spectrum.weights(weights.alpha, weights.regularization)

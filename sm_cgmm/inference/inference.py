@@ -16,7 +16,12 @@ from sm_cgmm.inference.serial import allowing_for_time
 from sm_cgmm.inference.specification.misfit import Misfit
 from sm_cgmm.inference.specification.own_moments import own_tests
 from sm_cgmm.tuning.bandwidth import block_length
-from sm_cgmm.tuning.covariance import CLEAR_REJECTION, REJECTION_LEVEL, disagreement
+from sm_cgmm.tuning.covariance import (
+    CLEAR_REJECTION,
+    REJECTION_LEVEL,
+    cannot_disagree,
+    disagreement,
+)
 from sm_cgmm.tuning.settings import Settings
 
 _COV_TYPES = {"model": "sandwich", "cov": "sandwich", "hac": "HAC", "cluster": "cluster"}
@@ -99,7 +104,10 @@ def _automatic(
         return robust, "the matrix formula ignores the absorbed effects"
     if rejected:
         return robust, "the overidentification test speaks against the model"
-    reason = disagreement(linear.covariance, robust.covariance)
+    reason, estimate = None, linear.estimate
+    same_rows = not (covariance.across_rows or estimate.operator.across_rows)
+    if not (same_rows and cannot_disagree(estimate.moments, len(estimate.point))):
+        reason = disagreement(linear.covariance, robust.covariance)
     return (robust, reason) if reason else (linear, "the data agree with it")
 
 

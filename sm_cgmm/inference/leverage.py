@@ -25,7 +25,10 @@ def effect_leverage(moments: Moments) -> Array | float:
 
 def restoring(leverage: Array | float, power: float) -> Array:
     """The factor (1 − h)^−power, but one for a row with no residual left to restore."""
-    return 1 / np.where(leverage < _ALONE, 1 - leverage, 1.0) ** power
+    left = np.array(1 - leverage)
+    left[leverage >= _ALONE] = 1.0
+    left **= power
+    return np.reciprocal(left, out=left)
 
 
 def _regressor_leverage(moments: ConditionalMoments, params: Array, scores: Array) -> Array:

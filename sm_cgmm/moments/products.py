@@ -24,7 +24,7 @@ class Products:
 
     def squares(self, residuals: Array) -> Array:
         """The square length of each row's features, or a bound on it."""
-        return np.sum(residuals**2, axis=1)
+        return np.einsum("ij,ij->i", residuals, residuals)
 
     def adjoint(self, weights: Array) -> Array:
         """Weights on the residuals that give the same sum as these do on the features."""

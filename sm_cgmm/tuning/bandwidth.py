@@ -8,7 +8,7 @@ from scipy import fft
 
 from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.operators.dependence import Dependence, convolve_rows, kernel_weights, spread_over
-from sm_cgmm.core.scaling import whitener
+from sm_cgmm.core.scaling import orthonormal
 from sm_cgmm.moments.base import Moments
 
 
@@ -42,7 +42,7 @@ def automatic_maxlag(series: Array, kernel: str, dates: Array | None, overlap: i
     by so many dates look far more persistent to the first than they are, so it is left out.
     """
     series = series - series.mean(axis=0)
-    series = spread_over(series @ whitener(series), dates)
+    series = spread_over(orthonormal(series), dates)
     count = len(series)
     if not series.shape[1]:
         return 0
@@ -51,8 +51,13 @@ def automatic_maxlag(series: Array, kernel: str, dates: Array | None, overlap: i
     near = series.T @ convolve_rows(series, np.ones(2 * pilot + 1), pilot, None)
     values, axes = np.linalg.eigh((near + near.T) / (2 * count))
     leading = series @ axes[:, np.abs(values - 1).argmax()]
-    power = np.abs(fft.rfft(leading, 2 * count)) ** 2
-    correlations = fft.irfft(power)[1:count] / (leading @ leading)
+    # No lag beyond the pilot or an eighth of the sample is read, so less padding will do.
+    reach = max(pilot, count // 8) + 1
+    size = fft.next_fast_len(count + reach, real=True)
+    transform = fft.rfft(leading, size)
+    correlations = fft.irfft(transform.real**2 + transform.imag**2, size)[1:reach] / (
+        leading @ leading
+    )
     # Carry the pilot on for as long as the next stretch of lags is clearly correlated.
     while 4 * pilot < count / 4:
         noise = (1 + 2 * correlations[:pilot].clip(0).sum()) * np.sqrt(pilot / count)

@@ -3,6 +3,8 @@
 import numpy as np
 
 from sm_cgmm.core.arrays import Array
+from sm_cgmm.moments.base import Moments
+from sm_cgmm.moments.equations.augmented import AugmentedMoments
 
 #: The level at which a fit counts as rejected, for its covariance and its notes.
 REJECTION_LEVEL = 0.05
@@ -11,6 +13,22 @@ REJECTION_LEVEL = 0.05
 CLEAR_REJECTION = 0.01
 # A smaller gap between the two moves the coverage of a 95% interval by two points at most.
 _TOLERATED_GAP = 1.10
+# With this many rows, a misfit that could open such a gap through the variance model is rejected.
+_MANY_ROWS = 50_000
+_SMALL_LEVERAGE = 0.02
+
+
+def cannot_disagree(moments: Moments, free: int) -> bool:
+    """Whether the robust covariance is known to be near the matrix formula, if the test passes.
+
+    With as many linear moments as parameters the two differ only by leverage and by the fit of
+    the variance model.
+    """
+    if not (isinstance(moments, AugmentedMoments) and moments.linear and moments.count == 1):
+        return False
+    if moments.nobs <= _MANY_ROWS or not moments.blocks[0].shape[1] == moments.size == free:
+        return False
+    return bool(moments.leverages[0].max() < _SMALL_LEVERAGE)
 
 
 def disagreement(matrix: Array, robust: Array) -> str | None:

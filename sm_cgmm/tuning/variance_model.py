@@ -25,8 +25,7 @@ _SLACK = 0.5
 _FLOOR = 0.03
 # A row counts as at most this many times its expected size, times the power.
 _OUTLIER = 6.0
-# The fit to a large sample starts from that to its tuning rows, and needs fewer steps.
-_STEPS, _LARGE_STEPS = 4, 2
+_STEPS = 4
 #: The second round starts from residuals that are accurate where the variance is small.
 REWEIGHTING_ROUNDS = 2
 #: The penalty is chosen on so many rows.
@@ -66,7 +65,7 @@ def left_out_together(
         values = values - values.mean()
         squares = np.bincount(groups, values**2)
         excess = np.sum(np.bincount(groups, values) ** 2 - squares)
-        if excess > _CLEAR_Z * np.sqrt(2 * (squares @ squares - np.sum(values**4))):
+        if excess > _CLEAR_Z * np.sqrt(2 * (squares @ squares - np.sum((values**2) ** 2))):
             return groups
     return units
 
@@ -75,9 +74,9 @@ def tuning_rows(continuum: ScoreContinuum, errors: Array) -> Array | slice:
     if len(errors) <= TUNING_ROWS:
         return slice(None)
     # The errors split rows with equal variables.
-    return scattered_rows(
-        continuum.radii + 1e-2 * np.abs(errors) / np.abs(errors).mean(), TUNING_ROWS
-    )
+    keys = np.fmax(np.abs(errors), 0.0)
+    keys *= 1e-2 / keys.mean()
+    return scattered_rows(np.add(keys, continuum.radii, out=keys), TUNING_ROWS)
 
 
 class Variances(NamedTuple):
@@ -136,12 +135,15 @@ class VarianceModel:
             self._weights = weights.astype(self._kind, copy=False)
         self._own = self._weights[rows] / self._weights[rows].mean()
         columns = continuum.design(rows, float)
-        self._turn, self._priors = _principal(
-            (columns.T * self._own) @ columns / len(columns), self._linear
-        )
+        self._turn, self._priors = self._principal((columns.T * self._own) @ columns / len(columns))
         self._axes = combined_columns(columns, self._turn).astype(self._kind, copy=False)
         self._ridge: Ridge | None = None
         self._coefficients = np.empty(0)
+
+    def _principal(self, gram: Array) -> tuple[Array, Array]:
+        units = np.r_[np.ones(self._linear), np.full(self._continuum.size, self._continuum.unit)]
+        turn, priors = _principal(gram * np.outer(units, units), self._linear)
+        return turn * units[:, None], priors
 
     def _sizes(self, errors: Array) -> Array:
         sizes = np.abs(errors) if self._power == 1 else errors**2
@@ -194,7 +196,7 @@ class VarianceModel:
             if self._sampled:
                 block *= np.sqrt(weights[rows, None])
             gram += block.T @ block
-        turn, priors = _principal(gram / len(errors), self._linear)
+        turn, priors = self._principal(gram / len(errors))
         shares = _shares(priors, penalty)
         leverage = _leverage(self._shrunken_squares(turn, shares), weights)
         ridge = Ridge(columns, turn, shares, weights, self._groups, ridge.cap, leverage)
@@ -216,7 +218,8 @@ class VarianceModel:
 
     def variances(self, errors: Array, penalty: float) -> tuple[Array, Variances]:
         """Each call starts from the fit of the one before."""
-        steps = _STEPS if isinstance(self._rows, slice) else _LARGE_STEPS
+        # A large sample starts from the fit to its tuning rows, and needs fewer steps.
+        steps = _STEPS if isinstance(self._rows, slice) else 1 if self._ridge is None else 2
         if self._ridge is None:
             self._ridge, self._coefficients = self._on_all_rows(errors, penalty)
         sizes = self._sizes(errors)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from sm_cgmm.core import checks
-from sm_cgmm.core.arrays import Array, row_blocks, working_type
+from sm_cgmm.core.arrays import Array, combined_columns, row_blocks, working_type
 from sm_cgmm.core.continuum.kernel_factor import KernelMap, spaced_rows
 from sm_cgmm.core.scaling import centred, orthonormal
 
@@ -60,9 +60,12 @@ def _binned(column: Array) -> tuple[Array, Array] | None:
     """
     low, high = column.min(), column.max()
     origin = min(max(low, 0.0), high)
-    bits = ((column - origin) / (high - low)).astype(np.float32).view(np.int32)
-    # The bits of negative floats run backwards.
-    bins = (((bits ^ ((bits >> 31) & 0x7FFFFFFF)) >> _DROPPED_BITS) + _MIDDLE_BIN).astype(np.intp)
+    bins = np.empty(len(column), np.intp)
+    for rows in row_blocks(len(column), 8):
+        bits = ((column[rows] - origin) * (1 / (high - low))).astype(np.float32).view(np.int32)
+        # The bits of negative floats run backwards.
+        bits ^= (bits >> 31) & 0x7FFFFFFF
+        bins[rows] = (bits >> _DROPPED_BITS) + _MIDDLE_BIN
     counts = np.bincount(bins)
     if counts.max() > _CROWDED * len(column):
         examples = np.empty(len(counts))
@@ -90,8 +93,15 @@ def joint_scores(values: Array) -> Array:
         if not len(far):
             break
         ratios = np.sqrt(squares[far]) / reach
-        points[far] *= ((1 + np.log(ratios)) / ratios)[:, None]
-        points = orthonormal(centred(points))
+        before = points[far]
+        points[far] = after = before * ((1 + np.log(ratios)) / ratios)[:, None]
+        # Only the far rows have moved the mean from zero and the covariance from the identity.
+        mean = np.sum(after - before, axis=0) / len(points)
+        change = (after.T @ after - before.T @ before) / len(points) - np.outer(mean, mean)
+        variances, axes = np.linalg.eigh(np.eye(len(mean)) + change)
+        turn = (axes / np.sqrt(variances)) @ axes.T
+        for rows in row_blocks(len(points), 4 * len(mean)):
+            points[rows] = combined_columns(points[rows] - mean, turn)
         # A handful of far rows in a large sample leave the whitening as it was.
         if np.sum(ratios**2 - 1) < 1e-3 * len(points):
             break
@@ -121,7 +131,10 @@ class ScoreContinuum:
         self.size = self._map.extension.shape[1]
         self.scores = scores.astype(working_type(len(scores)), copy=False)
         self._held: Array | None = None
-        self._step = 1.0
+        #: That of the columns in the `design`. No row of them is longer than that of a centre.
+        self.unit = (
+            float(np.linalg.norm(self._map.across(self._map.centres), axis=0).max()) / 30_000
+        )
 
     @property
     def radii(self) -> Array:
@@ -132,33 +145,31 @@ class ScoreContinuum:
 
         Those of a large sample take 16 bits, whose error is far below the kernel's tolerance.
         """
-        if self._held is not None:
-            return
-        kind = stored = self.scores.dtype
-        if kind == np.float32:
-            # No row of features is longer than that of a centre.
-            longest = np.linalg.norm(self._map.across(self._map.centres), axis=0).max()
-            stored, self._step = np.dtype(np.int16), float(longest) / 30_000
-        self._held = self.times(np.eye(self.size) / self._step, kind, stored).T
+        if self._held is None:
+            kind = self.scores.dtype
+            stored = np.int16 if kind == np.float32 else kind
+            self._held = self.times(np.eye(self.size) / self.unit, kind, stored)
 
-    def columns(self, rows: Any, kind: Any = float, out: Array | None = None) -> Array:
-        if self._held is not None and isinstance(rows, slice) and kind == self.scores.dtype:
-            out = np.empty(self._held[:, rows].shape, kind).T if out is None else out
-            out[:] = self._held[:, rows].T
-            out *= self._step
-            return out
-        result = self._map.across(np.divide(self.scores[rows], self.bandwidth, dtype=kind)).T
-        if out is not None:
-            out[:] = result
-        return result
+    def _is_held(self, rows: Any, kind: Any) -> bool:
+        # Scattered rows are quicker to make again than to fetch.
+        return self._held is not None and isinstance(rows, slice) and kind == self.scores.dtype
+
+    def columns(self, rows: Any, kind: Any = float) -> Array:
+        if self._held is not None and self._is_held(rows, kind):
+            result = self._held[rows].astype(kind)
+            return np.multiply(result, self.unit, out=result)
+        return self._map.across(np.divide(self.scores[rows], self.bandwidth, dtype=kind)).T
 
     def design(self, rows: Any, kind: Any) -> Array:
-        """A constant, the scores and the columns."""
+        """A constant, the scores, and the columns over their `unit`."""
         scores = self.scores[rows]
-        count, linear = len(scores), 1 + scores.shape[1]
-        result = np.empty((count, linear + self.size), kind, order="F")
+        linear = 1 + scores.shape[1]
+        result = np.empty((len(scores), linear + self.size), kind, order="F")
         result[:, 0], result[:, 1:linear] = 1, scores
-        self.columns(rows, kind, result[:, linear:])
+        if self._held is not None and self._is_held(rows, kind):
+            result[:, linear:] = self._held[rows]
+        else:
+            result[:, linear:] = self.columns(rows, kind) / self.unit
         return result
 
     def times(self, matrix: Array, kind: Any = float, stored: Any = None) -> Array:
@@ -191,8 +202,8 @@ class TabulatedContinuum:
 
     def __init__(self, scores: Array, bandwidth: float, rank: int) -> None:
         self._table, self.size = _tabulated(bandwidth, rank, working_type(len(scores))), rank
-        places = np.rint(scores * _TABLE_DENSITY).clip(-_TABLE_REACH, _TABLE_REACH)
-        self._places = (places + _TABLE_REACH).astype(np.int16)
+        self._scores = scores
 
     def columns(self, rows: Any) -> Array:
-        return self._table.take(self._places[rows], axis=1).T
+        places = (self._scores[rows] * _TABLE_DENSITY + (_TABLE_REACH + 0.5)).astype(np.intp)
+        return self._table.take(places, axis=1, mode="clip").T

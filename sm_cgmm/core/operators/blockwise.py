@@ -63,7 +63,8 @@ def _by_date(source: RowSource, nobs: int, width: int, window: Array, dates: Arr
         assert dates is not None
         sums = cluster_sums(source, width, dates - places[0])
         return sums.T @ convolve_rows(sums, window, reach, None)
-    for block in row_blocks(nobs, width, 8 * reach + 256):
+    # With the rows beside it, a stretch is still one block of the convolution.
+    for block in row_blocks(nobs, 2 * width, 8 * reach + 256):
         first = np.searchsorted(places, places[block.start] - reach)
         last = np.searchsorted(places, places[block.stop - 1] + reach, "right")
         values = source(slice(first, last) if dates is None else order[first:last])

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import fft, sparse
 
-from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.arrays import Array, row_blocks
 
 KERNELS = ("bartlett", "parzen", "tukey-hanning", "quadratic-spectral")
+# A longer window is quicker by Fourier transforms.
+_DIRECT_LAGS = 9
 
 
 def kernel_weights(kernel: str, maxlag: int, length: int) -> Array:
@@ -31,12 +33,29 @@ def spread_over(rows: Array, dates: Array | None) -> Array:
     return rows if dates is None else cluster_indicator(dates - dates.min()) @ rows
 
 
+def _convolved(rows: Array, window: Array) -> Array:
+    """The whole convolution, which is longer than the rows by one less than the window."""
+    count = len(rows) + len(window) - 1
+    if len(window) <= _DIRECT_LAGS:
+        result = np.zeros_like(rows, shape=(count, rows.shape[1]))
+        for lag, weight in enumerate(window.tolist()):
+            result[lag : lag + len(rows)] += weight * rows
+        return result
+    size = fft.next_fast_len(count, real=True)
+    transform = fft.rfft(rows.T, size)
+    transform *= fft.rfft(window, size).astype(transform.dtype)
+    return fft.irfft(transform, size).T[:count]
+
+
 def convolve_rows(rows: Array, window: Array, middle: int, dates: Array | None) -> Array:
     """Σ_j window[j] × the rows dated t + middle − j, for each row t."""
     spread = spread_over(rows, dates)
-    size = fft.next_fast_len(len(spread) + len(window), real=True)
-    transform = fft.rfft(spread, size, axis=0) * fft.rfft(window, size)[:, None]
-    result = fft.irfft(transform, size, axis=0)[middle : middle + len(spread)]
+    shape = len(spread) + len(window) - 1, spread.shape[1]
+    result = np.zeros_like(spread, np.result_type(spread, np.float32), shape=shape)
+    for block in row_blocks(len(spread), spread.shape[1], 8 * len(window)):
+        part = _convolved(spread[block].astype(result.dtype, copy=False), window)
+        result[block.start : block.start + len(part)] += part
+    result = result[middle : middle + len(spread)]
     return result if dates is None else result[dates - dates.min()]
 
 

@@ -13,7 +13,7 @@ from sm_cgmm.core.operators.row_map import RowMap
 from sm_cgmm.core.scaling import orthonormal
 from sm_cgmm.moments.base import Moments
 from sm_cgmm.moments.equations.conditional import ConditionalMoments
-from sm_cgmm.moments.equations.lone_rows import fitted_exactly, leverages
+from sm_cgmm.moments.equations.lone_rows import alone, fitted_exactly, leverages
 from sm_cgmm.moments.equations.regression import Regression
 from sm_cgmm.moments.equations.residuals import Equations
 from sm_cgmm.moments.products import Stacked
@@ -53,14 +53,22 @@ class AugmentedMoments(ConditionalMoments):
     def recalibrated(self, params: Array) -> Moments | None:
         if self.mixing is not None:
             return None
-        self.refuse_exact_fit(params)
-        result, errors = self.whitened(params, jointly=False), self.equations.residuals(params)
+        errors = self.equations.residuals(params)
+        self.refuse_exact_fit(errors)
+        result = self.whitened(errors, jointly=False)
         assert result is not None
         lone = [
-            fitted_exactly(block, column, is_orthonormal=True) | (leverage > 1 - 1e-8)
-            for block, leverage, column in zip(self.blocks, self.leverages, errors.T)
+            fitted_exactly(block, column, is_orthonormal=True) | alone(block)
+            for block, column in zip(self.blocks, errors.T)
         ]
         return result.padded(params, np.column_stack(lone))
+
+    def magnitude(self, params: Array) -> float:
+        if self.count > 1 or self.blocks[0].shape[1] < self.size:
+            return super().magnitude(params)
+        # The rows of orthonormal columns have a known mean square length.
+        errors = self.residuals(params)
+        return float(np.sqrt(self.size * np.vdot(errors, errors) / self.nobs))
 
     @property
     def leverages(self) -> list[Array]:

@@ -44,12 +44,12 @@ class EquationMoments(Moments, Indexed):
     def recalibrated(self, params: Array) -> Moments | None:
         """A copy scaled for these estimates, or None if the scaling suits them."""
 
-    def whitened(self, params: Array, jointly: bool = True) -> Self | None:
-        """A copy whose residuals have unit variance and, if `jointly`, no correlation.
+    def whitened(self, errors: Array, jointly: bool = True) -> Self | None:
+        """A copy that gives these `errors` unit variance and, if `jointly`, no correlation.
 
         It is None if they are so already.
         """
-        errors = self.mixed(params)
+        errors = errors if self.mixing is None else errors @ self.mixing
         covariance = errors.T @ errors / self.nobs
         gaps = covariance - np.eye(self.count)
         if self.mixing is not None and np.abs(gaps if jointly else np.diag(gaps)).max() < 1e-7:
@@ -67,8 +67,8 @@ class EquationMoments(Moments, Indexed):
         result.mixing = change if self.mixing is None else self.mixing @ change
         return result
 
-    def refuse_exact_fit(self, params: Array) -> None:
-        endog, errors = self.equations.endog, self.equations.residuals(params)
+    def refuse_exact_fit(self, errors: Array) -> None:
+        endog = self.equations.endog
         floor = 1e-12 * _largest(endog) if endog.shape == errors.shape else 0.0
         if (_largest(errors) <= floor).any():
             raise ValueError(
@@ -170,12 +170,11 @@ class ConditionalMoments(EquationMoments):
         return -np.einsum("te,tep->tp", pulls[:, :, 0], pulls[:, :, 1:])
 
     def recalibrated(self, params: Array) -> Moments | None:
-        self.refuse_exact_fit(params)
-        result = None
+        errors, result = self.equations.residuals(params), None
+        self.refuse_exact_fit(errors)
         if self.count > 1:
-            result = self.whitened(params, jointly=not isinstance(self.products, Stacked))
+            result = self.whitened(errors, jointly=not isinstance(self.products, Stacked))
         if result is None and self.lone is None and self.equations.exog is not None:
-            errors = self.equations.residuals(params)
             lone = np.column_stack([fitted_exactly(self.equations.exog, e) for e in errors.T])
             result = self.padded(params, lone) if lone.any() else None
         return result

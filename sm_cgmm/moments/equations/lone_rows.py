@@ -20,10 +20,18 @@ def leverages(basis: Array) -> Array:
     return np.einsum("ij,ij->i", basis, basis) / len(basis)
 
 
+def alone(basis: Array) -> Array:
+    """The rows with a leverage of one."""
+    count, width = basis.shape
+    if width * max(basis.max(initial=0), -basis.min(initial=0)) ** 2 < _WHOLE * count:
+        return np.zeros(count, dtype=bool)
+    return leverages(basis) > _WHOLE
+
+
 def _filling(basis: Array, candidates: Array) -> Array:
     """The candidates that enter a direction which no other row has."""
     flags = np.zeros(len(basis), dtype=bool)
-    part = basis[candidates] / np.sqrt(len(basis))
+    part = basis[np.flatnonzero(candidates)] / np.sqrt(len(basis))
     if np.vdot(part, part) >= _WHOLE:
         axes, singular, _ = np.linalg.svd(part, full_matrices=False)
         flags[candidates] = np.sum(axes[:, singular**2 >= _WHOLE] ** 2, axis=1) > 1e-8

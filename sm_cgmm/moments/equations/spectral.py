@@ -41,8 +41,9 @@ class SpectralMoments(EquationMoments):
         return self._products(params).reshape(self.nobs, -1)
 
     def recalibrated(self, params: Array) -> Moments | None:
-        self.refuse_exact_fit(params)
-        return self.whitened(params)
+        errors = self.equations.residuals(params)
+        self.refuse_exact_fit(errors)
+        return self.whitened(errors)
 
     def evaluate(self, params: Array, tau: Array) -> Array:
         sines = np.sqrt(2) * np.sin(tau * self._lags)
