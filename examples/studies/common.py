@@ -1,7 +1,9 @@
 """The command line and the tables that the studies share."""
 
 import argparse
+import zlib
 
+import numpy as np
 import pandas as pd
 
 import sm_cgmm as cg
@@ -62,6 +64,17 @@ class Study:
         if self.quick and table.get("failures", pd.Series([0])).max() == nrep:
             raise SystemExit("An estimator failed in every sample.")
         return results
+
+    def rates(self, heading, designs, nrep):
+        """Print how often each event happens; a design maps a generator to named events."""
+        nrep = self.replications(nrep)
+        print(f"\n{heading}, {nrep} samples")
+        for title, events in designs.items():
+            if self.wants(title):
+                rng = np.random.default_rng([self.options.seed, zlib.crc32(title.encode())])
+                shares = pd.DataFrame([events(rng) for _ in range(nrep)]).mean()
+                listed = ", ".join(f"{name} {share:.3f}" for name, share in shares.items())
+                print(f"{title}: {listed}", flush=True)
 
 
 def fitted(family, estimator=cg.CGMM, model=None, **options):

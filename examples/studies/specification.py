@@ -1,9 +1,9 @@
 """The size and power of the specification test, which is also a regression's weighted χ² test."""
 
 import warnings
+from functools import partial
 
 import numpy as np
-import pandas as pd
 import statsmodels.api as sm
 from common import Study
 from statsmodels.stats.diagnostic import linear_reset
@@ -57,6 +57,10 @@ def growing(x):
     return np.exp(x[:, 0] / 2)
 
 
+def rejections(tests, rng):
+    return {name: pvalue < 0.05 for name, pvalue in tests(rng).items()}
+
+
 DESIGNS = {
     "true, one regressor": linear(1),
     "true, five": linear(5),
@@ -79,11 +83,8 @@ DESIGNS = {
 if __name__ == "__main__":
     study = Study(__doc__)
     warnings.simplefilter("ignore")
-    rng, nrep = np.random.default_rng(study.options.seed), study.replications(500)
-    rates = {
-        name: (pd.DataFrame([tests(rng) for _ in range(nrep)]) < 0.05).mean()
-        for name, tests in DESIGNS.items()
-        if study.wants(name)
-    }
-    print(f"Rejections at the 5% level in {nrep} samples")
-    print(pd.DataFrame(rates).T.round(3).to_string(na_rep=""))
+    study.rates(
+        "Rejections at the 5% level",
+        {name: partial(rejections, tests) for name, tests in DESIGNS.items()},
+        500,
+    )

@@ -1,9 +1,9 @@
 """The size and power of the robust tests, and C-CUE's intervals with many weak instruments."""
 
 import warnings
+from functools import partial
 
 import numpy as np
-import pandas as pd
 from common import Study
 from ivmodels.tests import conditional_likelihood_ratio_test
 
@@ -46,7 +46,8 @@ def fit(estimator, y, x, z, w, options):
     return estimator(y, np.c_[ones, x, w], np.c_[ones, z, w]).fit(**options)
 
 
-def rejections(sample, shift):
+def rejections(simulate, shift, rng):
+    sample = simulate(rng)
     results, (y, x, z, w, _) = fit(cg.CGMM, *sample), sample
     row = {"Wald": abs(results.params[1] - 1) > 1.96 * results.bse[1]}
     for label, value in (("size", 1.0), ("power", 1.0 + shift)):
@@ -57,7 +58,8 @@ def rejections(sample, shift):
     return row
 
 
-def covered(sample):
+def covered(rng):
+    sample = design(20, 30)(rng)
     fits = {kind.__name__: fit(kind, *sample) for kind in (cg.CGMM, cg.CCUE, cg.CEL)}
     return {name: abs(each.params[1] - 1) < 1.96 * each.bse[1] for name, each in fits.items()}
 
@@ -87,18 +89,9 @@ DESIGNS = {
 if __name__ == "__main__":
     study = Study(__doc__)
     warnings.simplefilter("ignore")
-    rng, nrep = np.random.default_rng(study.options.seed), study.replications(400)
-    rates = {
-        name: pd.DataFrame([rejections(simulate(rng), shift) for _ in range(nrep)]).mean()
-        for name, (simulate, shift) in DESIGNS.items()
-        if study.wants(name)
-    }
-    print(f"Rejections at the 5% level in {nrep} samples of 250")
-    print(pd.DataFrame(rates).T.round(3).to_string(), flush=True)
-    nrep = study.replications(200)
-    for strength in (30,) * study.wants("coverage"):
-        rates = pd.DataFrame([covered(design(20, strength)(rng)) for _ in range(nrep)]).mean()
-        print(
-            f"Coverage, 20 instruments, concentration {strength}, {nrep} samples:",
-            rates.round(3).to_dict(),
-        )
+    study.rates(
+        "Rejections at the 5% level, n = 250",
+        {name: partial(rejections, *each) for name, each in DESIGNS.items()},
+        400,
+    )
+    study.rates("Coverage", {"coverage, 20 instruments, concentration 30": covered}, 200)
