@@ -2,6 +2,7 @@
 
 import warnings
 from functools import partial
+from unittest import mock
 
 import numpy as np
 from common import Study
@@ -89,6 +90,10 @@ DESIGNS = {
 if __name__ == "__main__":
     study = Study(__doc__)
     warnings.simplefilter("ignore")
+    # The confidence set in a weak fit's note is not read here, and takes most of the time.
+    mock.patch(
+        "sm_cgmm.diagnostics.regressions.weak_instruments._robust_sets", lambda *_: ""
+    ).start()
     study.rates(
         "Rejections at the 5% level, n = 250",
         {name: partial(rejections, *each) for name, each in DESIGNS.items()},
