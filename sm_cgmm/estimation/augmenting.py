@@ -2,15 +2,15 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from sm_cgmm.core.arrays import Array, combined_columns, working_type
+from sm_cgmm.core.arrays import Array
 from sm_cgmm.core.continuum.scores import ScoreContinuum
 from sm_cgmm.core.operators.regularization import Relative
 from sm_cgmm.core.operators.row_map import RowMap
 from sm_cgmm.core.scaling import orthonormal
+from sm_cgmm.estimation.additions import Additions
 from sm_cgmm.estimation.cgmm import first_step, quadratic_minimizer, starting_points
 from sm_cgmm.estimation.estimate import Estimate
 from sm_cgmm.estimation.options import Options
@@ -20,7 +20,7 @@ from sm_cgmm.moments.equations.lone_rows import leverages
 from sm_cgmm.moments.equations.regression import mapped_basis
 from sm_cgmm.moments.equations.residuals import Equations
 from sm_cgmm.tuning.alpha import NO_CONTINUUM
-from sm_cgmm.tuning.first_stage import Candidates, Stage, first_stage_alpha, shares, unpredicted
+from sm_cgmm.tuning.first_stage import Candidates
 from sm_cgmm.tuning.instruments import excluded_continuum
 from sm_cgmm.tuning.settings import Choices
 from sm_cgmm.tuning.variance_model import (
@@ -33,8 +33,6 @@ from sm_cgmm.tuning.variance_model import (
 )
 
 BAR_HINT = " After one bar a formula lists every instrument; fixed effects go in absorb=."
-# A column with a smaller share moves no digit of the estimates that is printed.
-_NEGLIGIBLE_SHARE = 1e-8
 # The weight of the user's instruments beside the kernel in a nonlinear search. With more, a
 # spurious root of the classical moments would be a local minimum.
 _SEARCH_WEIGHT = 0.1
@@ -80,8 +78,7 @@ class _Builder:
         base, regression = self.moments, self.regression
         if base.size >= self.free and regression.equations.has_one_root:
             return self.fit(base)
-        continua = self.excluded if base.linear else [v.continuum for v in self.variables]
-        added = [self.kernel(e, continuum) for e, continuum in enumerate(continua)]
+        added = list(map(self.additions(not base.linear).kernel, range(base.count)))
         width = sum(part.shape[1] for part in added)
         if base.size + width < self.free:
             raise self.not_identified(base.size + width)
@@ -100,10 +97,9 @@ class _Builder:
             )
         return ValueError(text + BAR_HINT)
 
-    def kernel(self, equation: int, continuum: ScoreContinuum | None, kind: Any = float) -> Array:
-        if continuum is None:
-            return np.empty((self.moments.nobs, 0))
-        return self.moments.maps[equation](continuum.times(np.eye(continuum.size), kind))
+    def additions(self, exogenous: bool) -> Additions:
+        continua = [v.continuum for v in self.variables] if exogenous else self.excluded
+        return Additions(self.moments, continua, exogenous)
 
     @cached_property
     def excluded(self) -> list[ScoreContinuum | None]:
@@ -172,7 +168,7 @@ class _Builder:
             left = np.subtract(1 - own.leverage, leverage, out=leverage)
             left[left <= 1e-6] = np.nan
             column = np.divide(column, np.sqrt(left, out=left), out=left)
-            if own is not first:
+            if own is not first and own.scale is not None:
                 column = first.scaled(np.divide(column, own.scale, out=column))
             columns.append(column if sampling is None else column / np.sqrt(sampling))
         return columns
@@ -189,39 +185,6 @@ class _Builder:
         blocks = [mapped_basis(rows, part) for rows, part in zip(maps, columns)]
         return AugmentedMoments(regression, mapped, maps, blocks)
 
-    def stages(
-        self, pilot: Estimate, exogenous: bool, rows: Array | slice
-    ) -> tuple[list[Stage], Array]:
-        """What the continuum could add to each equation, and the classical information."""
-        moments, stages, information = self.moments, [], np.zeros((self.free, self.free))
-        errors = moments.equations.residuals(pilot.params)[rows]
-        slopes = moments.equations.regressors(pilot.space, pilot.point)
-        continua = [v.continuum for v in self.variables] if exogenous else self.excluded
-        for equation, (block, continuum) in enumerate(zip(moments.blocks, continua)):
-            size = np.sqrt(np.mean(errors[:, equation] ** 2))
-            regressors = slopes[rows, equation]
-            if isinstance(rows, slice) or continuum is None:
-                kernel = self.kernel(equation, continuum, working_type(moments.nobs))[rows]
-            else:
-                kernel = moments.maps[equation].scaled(continuum.columns(rows), rows)
-            block = block if isinstance(rows, slice) else orthonormal(block[rows])
-            fitted = block.T @ regressors / len(block)
-            information += fitted.T @ fitted / size**2
-            candidates = Candidates.of(kernel, block)
-            left = regressors[:, :0]
-            if candidates.variances.size and exogenous:
-                # Under the right weights the squared errors are unrelated to any instrument.
-                spread = block * ((errors[:, [equation]] / size) ** 2)
-                operator = spread.T @ block / len(block)
-                left = regressors - spread @ np.linalg.lstsq(operator, fitted, rcond=1e-10)[0]
-            elif candidates.variances.size:
-                left = regressors - combined_columns(block, fitted)
-            if left.shape[1]:
-                stages.append(Stage(candidates, left / size, unpredicted(regressors, left)))
-            else:
-                stages.append(Stage(candidates, np.broadcast_to(0.0, regressors.shape), left))
-        return stages, information
-
     def may_gain(self, exogenous: bool) -> bool:
         """Whether the default α is worth looking for."""
         if not exogenous:
@@ -230,8 +193,34 @@ class _Builder:
         plain = self.regression.rows.weights is None and not self.regression.rows.effects
         return plain and self.weighs and all(v.groups is None for v in self.variables)
 
+    def rows_for_alpha(self, pilot: Estimate, exogenous: bool) -> Array | slice:
+        """A weak first stage may show only in all the rows."""
+        continuum = self.variables[0].continuum if exogenous else None
+        if continuum is None:
+            return slice(None)
+        if self.tuning_rows is not None:
+            return self.tuning_rows
+        return tuning_rows(continuum, self.moments.equations.residuals(pilot.params)[:, 0])
+
+    def augmented(
+        self, pilot: Estimate, exogenous: bool, whole: bool
+    ) -> tuple[AugmentedMoments, float]:
+        """The moments with as much of the continuum as α lets through, and that α."""
+        alpha = self.options.alpha
+        alpha = alpha.value if isinstance(alpha, Relative) else alpha
+        found: list[Candidates] = []
+        if alpha is None and self.may_gain(exogenous):
+            rows, dependence = self.rows_for_alpha(pilot, exogenous), self.options.row_dependence
+            alpha, found = self.additions(exogenous).default_alpha(
+                pilot, rows, dependence, self.dates
+            )
+        alpha = NO_CONTINUUM if alpha is None else alpha
+        if whole or alpha < NO_CONTINUUM:
+            return self.with_added(*self.additions(exogenous).columns(alpha, whole, found)), alpha
+        return self.moments, alpha
+
     def built(self, whole: bool) -> Problem:
-        options, regression = self.options, self.regression
+        regression = self.regression
         pilot, exact = self.searched(), regression.equations
         exogenous = regression.conditions_on_exog and (
             exact.instruments_are_slopes or exact.has_exogenous_slopes(pilot.space, pilot.point)
@@ -245,32 +234,7 @@ class _Builder:
                 pilot = self.fit(self.moments, pilot)
         if exogenous and self.weighs:
             pilot = self.reweighted(pilot, exact)
-        alpha = options.alpha.value if isinstance(options.alpha, Relative) else options.alpha
-        stages: list[Stage] = []
-        if alpha is None and self.may_gain(exogenous):
-            rows: Array | slice = slice(None)
-            if exogenous and self.tuning_rows is not None:
-                rows = self.tuning_rows
-            elif exogenous and (continuum := self.variables[0].continuum):
-                rows = tuning_rows(continuum, self.moments.equations.residuals(pilot.params)[:, 0])
-            stages, information = self.stages(pilot, exogenous, rows)
-            lacking = max(self.free - self.moments.size, 0)
-            dependence = options.row_dependence
-            if dependence is not None and not isinstance(rows, slice):
-                dependence = dependence.on_rows(rows)
-            alpha = first_stage_alpha(stages, information, lacking, dependence, self.dates)
-            stages = stages if isinstance(rows, slice) else []
-        alpha = NO_CONTINUUM if alpha is None else alpha
-        moments: AugmentedMoments = self.moments
-        if whole or alpha < NO_CONTINUUM:
-            stages = stages or self.stages(pilot, exogenous, slice(None))[0]
-            added, first = [], []
-            for stage in stages:
-                columns, variances = stage.candidates
-                used = shares(variances, alpha) > (-1 if whole else _NEGLIGIBLE_SHARE)
-                added.append(columns[:, used] * np.sqrt(variances[used]))
-                first.append(np.sqrt(shares(variances[used], alpha) / variances[used]))
-            moments = self.with_added(added, np.concatenate(first))
+        moments, alpha = self.augmented(pilot, exogenous, whole)
         if moments.size < self.free:
             raise self.not_identified(moments.size)
         if isinstance(pilot.moments, AugmentedMoments) and pilot.moments.blocks is moments.blocks:

@@ -144,11 +144,13 @@ def _through_variances(estimate: Estimate, rows: Array, scores: Array) -> Array:
     for equation, fitted in enumerate(moments.reweighting):
         if fitted is None:
             continue
+        scale = moments.maps[equation].scale
+        assert scale is not None
         own = np.where(moments.products.owners == equation, -scores, 0.0).T
         sensitivities = fitted.sensitivities(partial(moments.products.times_rows, errors, own))
         for block in row_blocks(len(rows), 8 * len(scores), 4096):
             moved, factors = sensitivities(block).T, fitted.responses[block]
-            factors = factors / moments.maps[equation].scale[block]
+            factors = factors / scale[block]
             factors = factors if working is None else factors / np.sqrt(working[block])
             rows[block] += (moved * fitted.surprises[block]).T
             carried -= (moved * factors) @ regressors[block, equation] / len(rows)

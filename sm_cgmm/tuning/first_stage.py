@@ -16,6 +16,9 @@ from sm_cgmm.tuning.bandwidth import rough_maxlag
 _GRID = 10.0 ** np.arange(-1, -9.1, -0.5)
 # A smaller gain in information is not worth an estimate that differs from the classical one.
 _LEAST_GAIN = 0.05
+# Beside the variance model of a large sample the continuum doubles the time and memory of a fit.
+# There it must add this much to the information on one combination of the parameters.
+_MANY_ROWS, _COSTLY_GAIN = 20_000, 0.1
 # The sum over the directions of the kernel is exact to this share of the largest.
 _LEAST_VARIANCE = 1e-7
 
@@ -99,12 +102,14 @@ def first_stage_alpha(
     lacking: int,
     dependence: Dependence | None,
     dates: Array | None,
+    exogenous_rows: int,
 ) -> float:
     """The default α of an augmented regression.
 
     `classical` is the information in the classical moments, and `lacking` how many moments
     they are short of identifying the model. Correlated rows make a chance fit look real, so
-    under a `dependence` the gain must stand that too.
+    under a `dependence` the gain must stand that too. `exogenous_rows` is the size of the whole
+    sample, or zero if a regressor is endogenous.
     """
     counts = np.sum([shares(s.candidates.variances, _GRID[:, None]).sum(1) for s in stages], 0)
     gains = np.sum([stage.gains(None, None) for stage in stages], axis=0)
@@ -124,4 +129,6 @@ def first_stage_alpha(
     added, norms = sum(s.information(_GRID[best]) for s in stages), np.sqrt(np.diag(classical))
     sizes = np.outer(norms, norms).clip(1e-300)
     ratio = np.linalg.solve(classical / sizes + 1e-13 * np.eye(len(norms)), added / sizes)
+    if exogenous_rows > _MANY_ROWS and np.linalg.eigvals(ratio).real.max() < _COSTLY_GAIN:
+        return NO_CONTINUUM
     return float(_GRID[best]) if np.trace(ratio) > _LEAST_GAIN else NO_CONTINUUM

@@ -31,7 +31,9 @@ REWEIGHTING_ROUNDS = 2
 #: The penalty is chosen on so many rows.
 TUNING_ROWS = 20_000
 # Fitting k terms to a row's own error biases an estimate by about k / √n standard errors.
-_NEGLIGIBLE_BIAS = 0.05
+_NEGLIGIBLE_BIAS = 0.02
+# A row that would have more leverage among the tuning rows is of a kind that they may miss.
+_RARE = 0.02
 # With this share of its rows at one value, the shape of a response changes with its mean.
 _MASS_POINT = 0.2
 _CLEAR_Z = 3.0
@@ -206,7 +208,9 @@ class VarianceModel:
         scores, linear = self._continuum.scores, self._linear
         root = (turn * np.sqrt(shares)).astype(self._kind).T
         # The leverage of the curved terms is replaced by its mean where it cannot matter.
-        rough = shares[linear:].sum() < _NEGLIGIBLE_BIAS * np.sqrt(len(scores))
+        rough = shares[linear:].sum() * self._weights.max() < _NEGLIGIBLE_BIAS * np.sqrt(
+            len(scores)
+        )
         squares = np.empty(len(scores), self._kind)
         for rows in row_blocks(len(scores), len(turn)):
             if rough:
@@ -219,9 +223,13 @@ class VarianceModel:
     def variances(self, errors: Array, penalty: float) -> tuple[Array, Variances]:
         """Each call starts from the fit of the one before."""
         # A large sample starts from the fit to its tuning rows, and needs fewer steps.
-        steps = _STEPS if isinstance(self._rows, slice) else 1 if self._ridge is None else 2
+        steps = 1 if self._ridge is None else 2
         if self._ridge is None:
             self._ridge, self._coefficients = self._on_all_rows(errors, penalty)
+        if isinstance(self._rows, slice) or self._ridge.leverage.max() > _RARE * TUNING_ROWS / len(
+            errors
+        ):
+            steps = _STEPS
         sizes = self._sizes(errors)
         self._coefficients, logs, apart, surprises = self._ridge.fit(
             sizes, self._coefficients, steps

@@ -6,7 +6,6 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from linearmodels import IV2SLS, IVGMM, IVLIML
-from numpy.testing import assert_allclose
 from scipy import stats
 
 import sm_cgmm as cg
@@ -87,23 +86,6 @@ def test_it_follows_the_clusters(data):
     assert (
         cg.specification_test(smf.ols("y ~ a + x", repeated).fit()).statistic > 3 * once.statistic
     )
-
-
-def test_single_precision_in_a_large_sample_changes_nothing_that_is_printed(rng, monkeypatch):
-    exog = np.c_[np.ones(60_000), rng.standard_normal((60_000, 2)), rng.random(60_000) < 0.3]
-    y, groups = (
-        exog.sum(axis=1) + np.exp(exog[:, 1] / 2) * rng.standard_normal(60_000),
-        rng.integers(900, size=60_000),
-    )
-
-    def numbers():
-        plain, absorbed = cg.CGMM(y, exog).fit(), cg.CGMM(y, exog[:, 1:], absorb=groups).fit()
-        return [np.r_[fit.tvalues, fit.jtest()] for fit in (plain, absorbed)]
-
-    single = numbers()
-    monkeypatch.setattr("sm_cgmm.core.arrays._SINGLE_ROWS", 10**9)
-    for first, second in zip(single, numbers()):
-        assert_allclose(first, second, atol=0.01, rtol=1e-4)
 
 
 def test_the_p_values_are_uniform_under_heteroskedasticity(rng):

@@ -59,10 +59,11 @@ def _binned(column: Array) -> tuple[Array, Array] | None:
     It is None if a crowded bin has unequal values.
     """
     low, high = column.min(), column.max()
-    origin = min(max(low, 0.0), high)
+    # The addition also gives both zeros one sign.
+    shift = 0.0 - min(max(low, 0.0), high)
     bins = np.empty(len(column), np.intp)
     for rows in row_blocks(len(column), 8):
-        bits = ((column[rows] - origin) * (1 / (high - low))).astype(np.float32).view(np.int32)
+        bits = ((column[rows] + shift) * (1 / (high - low))).astype(np.float32).view(np.int32)
         # The bits of negative floats run backwards.
         bits ^= (bits >> 31) & 0x7FFFFFFF
         bins[rows] = (bits >> _DROPPED_BITS) + _MIDDLE_BIN

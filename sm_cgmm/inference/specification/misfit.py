@@ -114,7 +114,8 @@ class Misfit:
                 places[part.names] += range(start, start + part.width)
                 start += part.width
                 self._kinds[part.names] = part.kind
-            source, width = partial(_side_by_side, parts, self.nobs), start - first
+            source: RowSource = partial(_side_by_side, parts, self.nobs)
+            width = start - first
             if equation.rows.effects and equation.variables.continuum is not None:
                 equation.variables.continuum.hold()
                 source = equation.rows.demeaned(held_if_small(source, self.nobs, width), width)

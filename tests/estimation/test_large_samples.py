@@ -1,0 +1,141 @@
+"""The shortcuts of a large regression, against the same fit without them."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import sm_cgmm as cg
+from sm_cgmm.core.continuum.scores import standard_scores
+from sm_cgmm.core.operators.blockwise import long_run
+from sm_cgmm.core.operators.dependence import Dependence, convolve_rows
+from sm_cgmm.tuning.variance_model import VarianceModel, variance_power
+
+pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+N = 60_000
+
+
+def sample(rng, kind):
+    """The arguments of the model and of its fit. The errors are skewed and heteroskedastic."""
+    x, groups = rng.standard_normal((N, 3)), rng.integers(900, size=N)
+    x[:, 2] = np.arange(N) < 15 if kind == "rare dummy" else x[:, 2] > 0.5
+    noise = rng.exponential(size=N) - 1 + (kind == "clusters") * rng.standard_normal(900)[groups]
+    model = {"endog": x.sum(axis=1) + np.exp(x[:, 0] / 2) * noise, "exog": sm.add_constant(x)}
+    if kind == "wrong mean":
+        model["endog"] += 0.1 * x[:, 0] * x[:, 1]
+    elif kind == "effects":
+        model |= {"exog": x, "absorb": groups}
+    elif kind == "weights":
+        model["weights"] = np.exp(rng.standard_normal(N))
+    elif kind == "instruments":
+        z = np.sin(2 * x[:, 1]) + noise
+        model |= {"exog": sm.add_constant(z), "instrument": model["exog"][:, [0, 2]]}
+        model["endog"] = z + noise + rng.standard_normal(N)
+    return model, groups if kind == "clusters" else None
+
+
+def fitted(model, groups, rows=slice(None), **options):
+    if groups is not None:
+        options |= {"cov_type": "cluster", "cov_kwds": {"groups": groups[rows]}}
+    return cg.CGMM(**{name: values[rows] for name, values in model.items()}).fit(**options)
+
+
+@pytest.mark.parametrize(
+    "kind", ["wrong mean", "rare dummy", "effects", "weights", "clusters", "instruments"]
+)
+def test_neither_shortcuts_nor_the_order_of_rows_move_a_fit(rng, monkeypatch, kind):
+    model, groups = sample(rng, kind)
+    usual, shuffled = fitted(model, groups), fitted(model, groups, rng.permutation(N))
+    assert_allclose(shuffled.tvalues, usual.tvalues, atol=0.005, rtol=1e-4)
+    monkeypatch.setattr("sm_cgmm.core.arrays._SINGLE_ROWS", np.inf)
+    monkeypatch.setattr("sm_cgmm.tuning.variance_model.TUNING_ROWS", np.inf)
+    monkeypatch.setattr(VarianceModel, "penalty", lambda *_: usual.settings.variance_penalty[0])
+    exact = fitted(model, groups, alpha=usual.settings.alpha)
+    assert np.abs((usual.params - exact.params) / exact.bse).max() < 0.05
+    assert_allclose(usual.bse, exact.bse, rtol=0.01)
+    assert_allclose(usual.jtest()[:2], exact.jtest()[:2], rtol=0.01, atol=0.005)
+
+
+def test_the_mean_leverage_of_the_curved_terms_stands_in_for_each_rows(rng, monkeypatch):
+    model, _ = sample(rng, "wrong mean")
+    exact = fitted(model, None)
+    monkeypatch.setattr("sm_cgmm.tuning.variance_model._NEGLIGIBLE_BIAS", np.inf)
+    assert 0 < np.abs((fitted(model, None).params - exact.params) / exact.bse).max() < 0.05
+
+
+@pytest.mark.parametrize("lone", [0, 3])
+def test_the_robust_covariance_is_skipped_only_where_it_would_agree(rng, lone):
+    x = rng.standard_normal((N, 2))
+    x[:, 1] = np.arange(N) < lone if lone else x[:, 1]
+    model = cg.CGMM(x.sum(axis=1) + rng.standard_normal(N), sm.add_constant(x))
+    usual = model.fit()
+    assert usual.cov_type == ("robust" if lone else "matrix")
+    assert_allclose(usual.bse, model.fit(cov_type="robust").bse, rtol=0.01)
+
+
+@pytest.mark.parametrize("slope, taken", [(0.5, False), (1.0, True)])
+def test_a_large_regression_takes_in_the_continuum_for_a_clear_gain_only(rng, slope, taken):
+    x = rng.standard_normal(N)
+    model = cg.CGMM(x + np.exp(slope * x) * rng.standard_normal(N), sm.add_constant(x))
+    gain = model.fit(alpha=1e8).bse / model.fit(alpha=1e-7).bse
+    assert (model.fit().settings.alpha < 1) == (gain.max() > 1.05) == taken
+
+
+def test_a_large_regression_needs_under_300_bytes_a_row(rng):
+    def peak(nobs):
+        exog = sm.add_constant(rng.standard_normal((nobs, 3)))
+        y = exog.sum(axis=1) + np.exp(exog[:, 1] / 2) * rng.standard_normal(nobs)
+        tracemalloc.start()
+        cg.CGMM(y, exog).fit(cov_type="robust")
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    assert peak(400_000) - peak(250_000) < 300 * 150_000
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda z: z,
+        lambda z: -np.exp(4 * z),
+        lambda z: 1e9 + z,
+        lambda z: np.round(2 * z),
+        lambda z: np.r_[0, 1e6 + z[1:]],
+        lambda z: 1e-200 * np.tan(z),
+    ],
+)
+def test_scores_without_a_sort_are_those_of_the_ranks(rng, make):
+    column = make(rng.standard_normal(N))
+    expected = stats.zscore(special.ndtri((stats.rankdata(column) - 0.5) / N))
+    assert np.sqrt(np.mean((standard_scores(column) - expected) ** 2)) < 0.01
+
+
+def test_a_mass_point_is_found_wherever_it_lies(rng):
+    response = rng.standard_normal(1000)
+    assert variance_power(response) == 1
+    response[:201] = 0.123
+    assert variance_power(response) == 2
+    response[:201] = np.r_[np.zeros(100), -np.zeros(101)]
+    assert variance_power(response) == 2
+
+
+@pytest.mark.parametrize("length", [1, 5, 41])
+def test_convolution_in_blocks_is_numpys(rng, length):
+    rows, window = rng.standard_normal((30_000, 20)), rng.random(length)
+    expected = np.column_stack([np.convolve(column, window, "same") for column in rows.T])
+    assert_allclose(convolve_rows(rows, window, length // 2, None), expected, atol=1e-11)
+
+
+@pytest.mark.parametrize("held", [10**9, 0])
+@pytest.mark.parametrize("width, count", [(2, 50), (200, 50), (200, 9000)])
+def test_cluster_sums_in_blocks_are_the_whole_sums(rng, monkeypatch, held, width, count):
+    monkeypatch.setattr("sm_cgmm.core.operators.blockwise._HELD_ENTRIES", held)
+    rows, groups = rng.standard_normal((18_000, width)), rng.permutation(18_000) % count
+    sums = np.zeros((count, width))
+    np.add.at(sums, groups, rows)
+    found = long_run(rows.__getitem__, len(rows), width, Dependence("cluster", groups=groups), None)
+    assert_allclose(found, sums.T @ sums / len(rows), atol=1e-12)
