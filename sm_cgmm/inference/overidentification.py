@@ -12,6 +12,7 @@ from sm_cgmm.estimation.estimate import Estimate
 from sm_cgmm.inference.covariance import Linearization
 
 _NULL = "all the moment conditions hold"
+COMBINED = "; the p-value combines it with tests of parts of the continuum"
 _EXACT = "the model is exactly identified, so there is nothing to test"
 
 
@@ -69,6 +70,11 @@ class HypothesisTest:
             f"{self.name}\nH0: {self.null}\nStatistic: {self.statistic:.4f}\n"
             f"P-value: {self.pvalue:.4g}\nDistribution: {self.distribution}"
         )
+
+
+def is_combined(test: HypothesisTest | None) -> bool:
+    """Whether its p-value is not that of its statistic alone."""
+    return test is not None and test.distribution.endswith(COMBINED)
 
 
 def weighted_chi2(name: str, statistic: float, weights: Array, null: str = _NULL) -> HypothesisTest:

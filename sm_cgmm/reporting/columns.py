@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sm_cgmm.inference.overidentification import is_combined
+
 
 def _first(results: Any, *names: str) -> Any:
     """The first of these attributes that the fit has."""
@@ -83,7 +85,7 @@ class Column:
     def combined(self) -> bool:
         """Whether the p-value of its overidentification test is not that of the statistic alone."""
         test = getattr(self.results, "overid_test", None)
-        return test is not None and "combines" in test("weighted-chi2").distribution
+        return test is not None and is_combined(test("weighted-chi2"))
 
     def _overidentification(self) -> tuple[float, float, float]:
         if hasattr(self.results, "jtest"):

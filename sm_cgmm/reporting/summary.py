@@ -11,6 +11,7 @@ from statsmodels.iolib import summary, summary2
 
 from sm_cgmm.core import checks
 from sm_cgmm.core.arrays import Array
+from sm_cgmm.inference.overidentification import is_combined
 from sm_cgmm.reporting.escaping import number
 from sm_cgmm.reporting.first_stage import first_stage_lines
 from sm_cgmm.reporting.record import Record
@@ -185,7 +186,7 @@ def summarize(
     lines = [[f"{label}:", text] for label, text in facts]
     reasons = dict.fromkeys(test.reason for test in record.tests.values() if test.reason)
     lines += [["Overidentification:", str(reason)] for reason in reasons]
-    if "combines" in getattr(record.tests.get("weighted-chi2"), "distribution", ""):
+    if is_combined(record.tests.get("weighted-chi2")):
         lines.append(["Overidentification:", _COMBINED])
     tables = [
         _facts(record, response),

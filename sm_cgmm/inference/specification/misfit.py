@@ -18,7 +18,7 @@ from sm_cgmm.core.arrays import Array, RowSource, row_blocks, side_by_side, work
 from sm_cgmm.core.operators.blockwise import cluster_sums, held_if_small, long_run
 from sm_cgmm.core.operators.dependence import Dependence
 from sm_cgmm.core.operators.row_map import RowMap
-from sm_cgmm.inference.overidentification import HypothesisTest, weighted_chi2
+from sm_cgmm.inference.overidentification import COMBINED, HypothesisTest, weighted_chi2
 from sm_cgmm.inference.specification.contrast import Contrast
 from sm_cgmm.tuning.testing import FEW_UNITS, SQUARE, Part, part_weights, tested_parts
 from sm_cgmm.tuning.variables import Variables
@@ -215,7 +215,7 @@ class Misfit:
         test = weighted_chi2(name, self.whole.statistic, self.whole.shares, null)
         distribution = test.distribution
         if np.count_nonzero(self._weights) > 1:
-            distribution += "; the p-value combines it with tests of parts of the continuum"
+            distribution += COMBINED
         return replace(test, pvalue=self.pvalue, distribution=distribution)
 
     def _scores(self, means: Array) -> Array:
