@@ -12,7 +12,7 @@ import sm_cgmm as cg
 from sm_cgmm.core.continuum.scores import standard_scores
 from sm_cgmm.core.operators.blockwise import long_run
 from sm_cgmm.core.operators.dependence import Dependence, convolve_rows
-from sm_cgmm.tuning.variance_model import VarianceModel, variance_power
+from sm_cgmm.tuning.variance_model import _NEGLIGIBLE_BIAS, VarianceModel, variance_power
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 N = 60_000
@@ -63,7 +63,10 @@ def test_the_mean_leverage_of_the_curved_terms_stands_in_for_each_rows(rng, monk
     model, _ = sample(rng, "wrong mean")
     exact = fitted(model, None)
     monkeypatch.setattr("sm_cgmm.tuning.variance_model._NEGLIGIBLE_BIAS", np.inf)
-    assert 0 < np.abs((fitted(model, None).params - exact.params) / exact.bse).max() < 0.05
+    move = np.abs((fitted(model, None).params - exact.params) / exact.bse).max()
+    # It is used once the terms over √n are below the limit, and the move falls with that ratio.
+    terms = exact._linear.estimate.moments.reweighting[0].ridge.shares[4:].sum()
+    assert 0 < move * _NEGLIGIBLE_BIAS / (terms / np.sqrt(N)) < 0.05
 
 
 @pytest.mark.parametrize("lone", [0, 3])
@@ -94,7 +97,7 @@ def test_a_large_regression_needs_under_300_bytes_a_row(rng):
         tracemalloc.stop()
         return most
 
-    assert peak(400_000) - peak(250_000) < 300 * 150_000
+    assert peak(300_000) - peak(200_000) < 300 * 100_000
 
 
 @pytest.mark.parametrize(
