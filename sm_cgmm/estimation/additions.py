@@ -14,6 +14,8 @@ from sm_cgmm.tuning.first_stage import Candidates, Stage, first_stage_alpha, sha
 
 # A column with a smaller share moves no digit of the estimates that is printed.
 _NEGLIGIBLE_SHARE = 1e-8
+# In a large sample, where columns cost memory, it is enough that it moves no conclusion.
+_MANY_ROWS, _SLIGHT_SHARE = 50_000, 1e-4
 
 
 class Additions(NamedTuple):
@@ -90,8 +92,9 @@ class Additions(NamedTuple):
         Any candidates that were `found` before are used up.
         """
         added, first = [], []
+        least = _SLIGHT_SHARE if self.moments.nobs > _MANY_ROWS else _NEGLIGIBLE_SHARE
         for columns, variances in found or map(self.candidates, range(self.moments.count)):
-            used = np.count_nonzero(shares(variances, alpha) > (-1 if whole else _NEGLIGIBLE_SHARE))
+            used = np.count_nonzero(shares(variances, alpha) > (-1 if whole else least))
             columns, variances = columns[:, :used], variances[:used]
             added.append(np.multiply(columns, np.sqrt(variances), out=columns))
             first.append(np.sqrt(shares(variances, alpha) / variances))

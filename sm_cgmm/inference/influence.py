@@ -40,18 +40,19 @@ def _operator_terms(
             return -(left.T @ (moments.operator(params, operator) @ right)).real
 
         return 0.0, space.derivative(pull, point, _STEP / 10, pull(before.params))
-    products = moments.products.times(
-        moments.residuals(before.params), np.column_stack([right, left])
-    )
-    own, near = operator.partners(products, moments.dates)
-    rows = -(own[:, 1:] * near[:, :1] + near[:, 1:] * own[:, :1]).real / 2
+    residuals, both = moments.residuals(before.params), np.column_stack([right, left])
+    rows: Array | float = 0.0
     slope = np.zeros((len(point), len(point)))
+    # The real part of a product, without a complex copy of the instruments.
     for part, sign in ((np.real, -1), (np.imag, 1))[: 1 + np.iscomplexobj(right)]:
-        slope += sign * part(left).T @ moments.weighted_jacobian(space, point, part(near[:, 0]))
-        slope += (
-            sign * part(near[:, 1:]).T @ moments.row_gradients(space, point, part(right)) / len(own)
-        )
-    return moments.inflation * rows, moments.inflation * slope
+        own, near = operator.partners(moments.products.times(residuals, part(both)), moments.dates)
+        slope += sign * part(left).T @ moments.weighted_jacobian(space, point, near[:, 0])
+        slope += sign * near[:, 1:].T @ moments.row_gradients(space, point, part(right)) / len(own)
+        rows += own[:, 1:] * (sign / 2 * near[:, :1])
+        rows += near[:, 1:] * (sign / 2 * own[:, :1])
+        del own, near
+    rows *= moments.inflation
+    return rows, moments.inflation * slope
 
 
 def _with_curvature(estimate: Estimate, bread: Array, direction: Array) -> Array:

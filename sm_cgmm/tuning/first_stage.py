@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from sm_cgmm.core.arrays import Array, combined_columns, cross_products, row_blocks
+from sm_cgmm.core.operators.blockwise import product_covariance
 from sm_cgmm.core.operators.dependence import Dependence
 from sm_cgmm.core.scaling import column_lengths, orthonormal
 from sm_cgmm.tuning.alpha import NO_CONTINUUM, ROWS_PER_MOMENT
@@ -58,7 +59,7 @@ class Candidates(NamedTuple):
             if dependence.kind == "hac" and dependence.maxlag is None:
                 dependence = replace(dependence, maxlag=rough_maxlag(dependence.span or count))
             noise = sum(
-                np.diag(dependence.long_run(self.columns * target[:, None], dates))
+                np.diag(product_covariance(self.columns, target, dependence, dates))
                 for target in targets.T
             )
         signal = np.sum(cross_products(self.columns, targets) ** 2, axis=1) * count

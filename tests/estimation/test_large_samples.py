@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import sm_cgmm as cg
 from sm_cgmm.core.continuum.scores import standard_scores
-from sm_cgmm.core.operators.blockwise import long_run
+from sm_cgmm.core.operators.blockwise import long_run, product_covariance
 from sm_cgmm.core.operators.dependence import Dependence, convolve_rows
 from sm_cgmm.tuning.variance_model import _NEGLIGIBLE_BIAS, VarianceModel, variance_power
 
@@ -26,6 +26,8 @@ def sample(rng, kind):
     model = {"endog": x.sum(axis=1) + np.exp(x[:, 0] / 2) * noise, "exog": sm.add_constant(x)}
     if kind == "wrong mean":
         model["endog"] += 0.1 * x[:, 0] * x[:, 1]
+    elif kind == "steep variance":
+        model["endog"] = x.sum(axis=1) + np.exp(1.2 * x[:, 0]) * noise
     elif kind == "effects":
         model |= {"exog": x, "absorb": groups}
     elif kind == "weights":
@@ -44,7 +46,8 @@ def fitted(model, groups, rows=slice(None), **options):
 
 
 @pytest.mark.parametrize(
-    "kind", ["wrong mean", "rare dummy", "effects", "weights", "clusters", "instruments"]
+    "kind",
+    ["wrong mean", "steep variance", "rare dummy", "effects", "weights", "clusters", "instruments"],
 )
 def test_neither_shortcuts_nor_the_order_of_rows_move_a_fit(rng, monkeypatch, kind):
     model, groups = sample(rng, kind)
@@ -52,6 +55,7 @@ def test_neither_shortcuts_nor_the_order_of_rows_move_a_fit(rng, monkeypatch, ki
     assert_allclose(shuffled.tvalues, usual.tvalues, atol=0.005, rtol=1e-4)
     monkeypatch.setattr("sm_cgmm.core.arrays._SINGLE_ROWS", np.inf)
     monkeypatch.setattr("sm_cgmm.tuning.variance_model.TUNING_ROWS", np.inf)
+    monkeypatch.setattr("sm_cgmm.estimation.additions._MANY_ROWS", np.inf)
     monkeypatch.setattr(VarianceModel, "penalty", lambda *_: usual.settings.variance_penalty[0])
     exact = fitted(model, groups, alpha=usual.settings.alpha)
     assert np.abs((usual.params - exact.params) / exact.bse).max() < 0.05
@@ -142,3 +146,32 @@ def test_cluster_sums_in_blocks_are_the_whole_sums(rng, monkeypatch, held, width
     np.add.at(sums, groups, rows)
     found = long_run(rows.__getitem__, len(rows), width, Dependence("cluster", groups=groups), None)
     assert_allclose(found, sums.T @ sums / len(rows), atol=1e-12)
+
+
+@pytest.mark.parametrize("centered", [False, True])
+def test_two_way_products_in_blocks_are_statsmodels(rng, centered):
+    columns, factor = rng.standard_normal((20_000, 30)) + 0.1, rng.standard_normal(20_000) + 1
+    first, second = rng.integers(300, size=20_000), rng.integers(500, size=20_000)
+    rows = columns * factor[:, None]
+    rows -= centered * rows.mean(axis=0)
+    expected = sum(
+        sign * sm.stats.sandwich_covariance.S_crosssection(rows, groups)
+        for sign, groups in ((1, first), (1, second), (-1, 500 * first + second))
+    )
+    dependence = Dependence("cluster", groups=first, second=second, centered=centered)
+    found = product_covariance(columns, factor, dependence, None)
+    assert_allclose(found, expected / len(rows), atol=1e-10)
+
+
+def test_a_curved_first_stage_with_clusters_needs_under_500_bytes_a_row(rng):
+    def peak(nobs):
+        z, v, noise = rng.standard_normal((3, nobs))
+        model = cg.CGMM(z**2 + 2 * v + noise, sm.add_constant(z**2 + v), sm.add_constant(z))
+        groups = rng.integers([40, 3000], size=(nobs, 2))
+        tracemalloc.start()
+        model.fit(cov_type="cluster", cov_kwds={"groups": groups})
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    assert peak(200_000) - peak(100_000) < 500 * 100_000

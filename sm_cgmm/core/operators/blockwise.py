@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sm_cgmm.core.arrays import Array, RowSource, row_blocks
+from sm_cgmm.core.arrays import Array, RowSource, cross_products, row_blocks
 from sm_cgmm.core.operators.dependence import Dependence, cluster_indicator, convolve_rows
 
 _HELD_ENTRIES = 1 << 22
@@ -89,3 +89,16 @@ def long_run(
             block = source(rows)
             total += block.T @ block
     return (total + total.T) / (2 * nobs)
+
+
+def product_covariance(
+    columns: Array, factor: Array, dependence: Dependence, dates: Array | None
+) -> Array:
+    """`Dependence.long_run` of each column times `factor`, without all the products at once."""
+    count, width = columns.shape
+    mean = cross_products(columns, factor[:, None]).T if dependence.centered else 0.0
+
+    def products(rows: Array | slice) -> Array:
+        return columns[rows] * factor[rows, None] - mean
+
+    return dependence.definite(long_run(products, count, width, dependence, dates))

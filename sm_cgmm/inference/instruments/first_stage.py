@@ -1,11 +1,12 @@
 """How well the excluded instruments predict the endogenous regressors."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from sm_cgmm.core.arrays import Array
+from sm_cgmm.core.arrays import Array, side_by_side, working_type
+from sm_cgmm.core.operators.blockwise import product_covariance
 from sm_cgmm.core.operators.dependence import Dependence
 from sm_cgmm.estimation.estimate import Estimate
 from sm_cgmm.estimation.problem import Problem
@@ -43,7 +44,7 @@ class Design(NamedTuple):
         regressors = partialled(rows(exog[:, tested]), controls)
         return cls(names, regressors, controls, whole @ axes)
 
-    def continuum(self, problem: Problem, equation: int) -> Candidates:
+    def continuum(self, problem: Problem, equation: int, kind: Any = float) -> Candidates:
         """What the excluded instruments' continuum has beyond these columns."""
         regression = problem.regression
         assert regression is not None
@@ -52,14 +53,14 @@ class Design(NamedTuple):
             source = excluded_continuum(regression, role, Choices(problem.settings))
         if source is None:
             return Candidates(self.instruments[:, :0], np.empty(0))
-        kernel = regression.rows(source.times(np.eye(source.size)))
+        kernel = regression.rows(source.times(np.eye(source.size), kind))
         return Candidates.of(kernel, np.hstack([self.controls, self.instruments]))
 
     def added(self, problem: Problem, equation: int, alpha: float) -> tuple[Array, Array]:
         """The columns of the continuum that `alpha` lets through, and their shares."""
         if alpha >= NO_CONTINUUM:
             return self.instruments[:, :0], np.empty(0)
-        columns, variances = self.continuum(problem, equation)
+        columns, variances = self.continuum(problem, equation, working_type(len(self.controls)))
         used = shares(variances, alpha)
         return columns[:, used > 1e-3], used[used > 1e-3]
 
@@ -81,9 +82,10 @@ class _Predictor(NamedTuple):
         """The coefficients and their robust covariance."""
         count, width = self.columns.shape
         slopes = self.columns.T @ target / count
-        rows = self.columns * (target - self.columns @ slopes)[:, None]
+        errors = target - self.columns @ slopes
+        covariance = product_covariance(self.columns, errors, self.dependence, self.dates)
         factor = self.dependence.small_sample_factor(count, min(self.used + width, count - 1))
-        return slopes, factor * self.dependence.long_run(rows, self.dates) / count
+        return slopes, factor * covariance / count
 
     def wald(self, target: Array) -> float:
         slopes, covariance = self.fit(target)
@@ -110,7 +112,7 @@ def _equation_rows(
 ) -> dict[str, dict[str, float]]:
     count, width = design.instruments.shape
     several = len(design.names) - 1
-    both = linear._replace(columns=np.hstack([design.instruments, added]))
+    both = linear._replace(columns=side_by_side([design.instruments, added]))
     weights, rows = np.r_[np.ones(width), shares], {}
     dependence = linear.dependence
     freedom = (
@@ -124,7 +126,9 @@ def _equation_rows(
             alone = _given_the_others(design.regressors, place, design.instruments)
             conditional = linear.wald(alone) / (width - several) if width > several else np.nan
         if len(shares):
-            alone = _given_the_others(design.regressors, place, both.columns * np.sqrt(weights))
+            alone = target
+            if several:
+                alone = _given_the_others(design.regressors, place, both.columns * np.sqrt(weights))
             spare = weights.sum() / max(weights.sum() - several, 1)
             augmented = both.effective(alone, weights) * spare
         rows[name] = {
