@@ -46,18 +46,36 @@ def megabytes(function):
     return peak / 1e6
 
 
+def report(title, rival, ours, theirs):
+    ratio = f"{ours / theirs:.3g} (1/{theirs / ours:.3g})"
+    print(f"{title}: {1e3 * ours:.4g} ms; {rival}: {1e3 * theirs:.4g} ms; ratio {ratio}")
+
+
 def race(title, ours, rival, theirs, turns=3):
     # Taking turns evens out the drift of a shared machine.
-    a, b = np.median(
-        [(seconds(ours), seconds(theirs)) for _ in range(study.size(turns, 1))], axis=0
-    )
+    times = [(seconds(ours), seconds(theirs)) for _ in range(study.size(turns, 1))]
+    report(title, rival, *np.median(times, axis=0))
+
+
+def grown(title, nobs, small, large):
+    a, b = np.median([(seconds(small), seconds(large)) for _ in range(study.size(3, 1))], axis=0)
     print(
-        f"{title}: {1e3 * a:.4g} ms; {rival}: {1e3 * b:.4g} ms; ratio {a / b:.3g} (1/{b / a:.3g})"
+        f"{title}, n = {nobs:,} and ten times that: {a:.3g}, {b:.3g} s, ratio {b / a:.3g}; "
+        f"{megabytes(small):.3g}, {megabytes(large):.3g} MB"
     )
 
 
 def fit(x, family, estimator=cg.CGMM):
-    return lambda: estimator(x, family=family).fit().summary()
+    return lambda: str(estimator(x, family=family).fit().summary())
+
+
+def race_on_samples(title, draw, ours, rival, theirs, count):
+    """Both searches take a number of steps that varies with the sample, so times are averaged."""
+    samples = [draw() for _ in range(study.size(count, 1))]
+    times = [(seconds(ours(x), 0.3), seconds(partial(theirs, x), 0.3)) for x in samples]
+    report(title, rival, *np.mean(times, axis=0))
+    ratios = np.divide(*np.transpose(times))
+    print(f"  from {ratios.min():.3g} to {ratios.max():.3g} in {len(samples)} samples")
 
 
 def n_by_n(x):
@@ -86,7 +104,8 @@ def stable():
     if importlib.util.find_spec("levy"):
         import levy
 
-        race("stable, n = 1000", fit(x, F.Stable()), "levy-stable", lambda: levy.fit(x))
+        ours = partial(fit, family=F.Stable())
+        race_on_samples("stable, n = 1000", partial(draw, 1000), ours, "levy-stable", levy.fit, 20)
     race("C-EL, stable, n = 1000", fit(x, F.Stable(), cg.CEL), "CGMM", fit(x, F.Stable()))
     results = cg.CGMM(x, family=F.Stable()).fit()
     race(
@@ -141,13 +160,24 @@ CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
 EFFECTS = "y ~ a | firm + state | x ~ z"
 
 
+def three_regressors(nobs):
+    """A wrong mean takes robust standard errors, and a steep variance takes in the continuum."""
+    exog, noise = sm.add_constant(rng.standard_normal((nobs, 3))), rng.standard_normal(nobs)
+    for name, spread, curve in (
+        ("constant variance", 0, 0),
+        ("changing variance", 0.5, 0),
+        ("the same with a wrong mean", 0.5, 0.1),
+        ("steep variance", 1, 0),
+    ):
+        errors = np.exp(spread * exog[:, 1]) * noise
+        yield name, (exog.sum(axis=1) + curve * exog[:, 2] ** 2 + errors, exog)
+
+
 def large_regressions():
     nobs = study.size(1_000_000, 3000)
-    for variance, spread in (("constant", 0.0), ("changing", 0.5)):
-        data = table(nobs, spread)
-        y, exog = (data.y - data.x).to_numpy(), sm.add_constant(data[["a", "b", "c"]].to_numpy())
+    for name, (y, exog) in three_regressors(nobs):
         race(
-            f"three regressors, {variance} variance, n = {nobs:,}",
+            f"three regressors, {name}, n = {nobs:,}",
             summarised(partial(cg.CGMM, y, exog)),
             "OLS, HC1",
             summarised(partial(sm.OLS, y, exog), cov_type="HC1"),
@@ -155,6 +185,7 @@ def large_regressions():
     if importlib.util.find_spec("pyfixest"):
         import pyfixest
 
+        data = table(nobs, 0.5)
         race(
             f"IV with two effects and clusters, n = {nobs:,}",
             summarised(partial(cg.CGMM.from_formula, EFFECTS, data), **CLUSTERED),
@@ -190,41 +221,41 @@ def regression_growth():
     tables = [table(nobs, 0.5), table(10 * nobs, 0.5)]
     for name, (formula, options) in cases.items():
         fits = [summarised(partial(cg.CGMM.from_formula, formula, d), **options) for d in tables]
-        (a, m), (b, n) = ((seconds(f), megabytes(f)) for f in fits)
-        print(f"{name}, n = {nobs:,} and ten times that: {a:.3g}, {b:.3g} s; {m:.3g}, {n:.3g} MB")
+        grown(name, nobs, *fits)
 
 
 def ten_million():
     nobs = study.size(10_000_000, 1000)
-    exog, noise = sm.add_constant(rng.standard_normal((nobs, 3))), rng.standard_normal(nobs)
-    for variance, spread in (("constant", 0.0), ("changing", 0.5)):
-        y = exog.sum(axis=1) + np.exp(spread * exog[:, 1]) * noise
-        peak = megabytes(summarised(partial(cg.CGMM, y, exog)))
-        print(f"three regressors, {variance} variance, n = {nobs:,}: {peak:.4g} MB")
+    for name, arrays in three_regressors(nobs):
+        peak = megabytes(summarised(partial(cg.CGMM, *arrays)))
+        print(f"three regressors, {name}, n = {nobs:,}: {peak:.4g} MB")
 
 
 def processes():
     params, dt = short_rates.DESIGNS["JK"]
-    x = short_rates.sample(params, dt, 2000)(rng)
+    rates = partial(short_rates.sample(params, dt, 2000), rng)
     for name, kind in (("CGMM", cg.CGMM), ("C-AMLE", cg.CAMLE)):
-        race(
+        race_on_samples(
             f"{name}, CIR, T = 2000",
-            fit(x, F.CIR(dt), kind),
+            rates,
+            partial(fit, family=F.CIR(dt), estimator=kind),
             "exact ML",
-            lambda: short_rates.likelihood_fit(x, dt),
+            lambda x: short_rates.likelihood_fit(x, dt),
+            20,
         )
-    returns = volatility_likelihood.sample(study.size(2000, 200), -7.36, 0.95, 0.26)(rng)
-    race(
+    race_on_samples(
         "stochastic volatility, T = 2000",
-        fit(returns, F.StochasticVolatility()),
+        partial(volatility_likelihood.sample(study.size(2000, 200), -7.36, 0.95, 0.26), rng),
+        partial(fit, family=F.StochasticVolatility()),
         "grid filter",
-        lambda: volatility_likelihood.maximum_likelihood(returns),
+        volatility_likelihood.maximum_likelihood,
+        5,
     )
     family, nobs = F.ThreeFactor(1 / 12), study.size(1500, 150)
     factors = family.simulate(
         [0.222, -2.299, 0.172, -0.295, -0.197, 0.406, 0.564, -1.669, 1.721], nobs, rng
     )
-    race(f"three factors, T = {nobs}", fit(factors, family), "CIR", fit(x[:nobs], F.CIR(dt)))
+    print(f"three factors, T = {nobs}: {seconds(fit(factors, family), 3):.3g} s")
 
 
 def growth():
@@ -241,8 +272,7 @@ def growth():
     }
     for name, (make, nobs) in cases.items():
         nobs = study.size(nobs, 100)
-        (a, m), (b, n) = ((seconds(f), megabytes(f)) for f in (make(nobs), make(10 * nobs)))
-        print(f"{name}, n = {nobs:,} and ten times that: {a:.3g}, {b:.3g} s; {m:.3g}, {n:.3g} MB")
+        grown(name, nobs, make(nobs), make(10 * nobs))
 
 
 def workers():
