@@ -34,6 +34,8 @@ TUNING_ROWS = 20_000
 _NEGLIGIBLE_BIAS = 0.02
 # A row that would have more leverage among the tuning rows is of a kind that they may miss.
 _RARE = 0.02
+# Or they do miss it, if the log of a variance among them is so far from that in the whole sample.
+_UNLIKE = 0.5
 # With this share of its rows at one value, the shape of a response changes with its mean.
 _MASS_POINT = 0.2
 _CLEAR_Z = 3.0
@@ -118,6 +120,15 @@ def _leverage(squares: Array, weights: Array) -> Array:
     return np.minimum(squares * weights / len(weights), 0.9)
 
 
+def _has_rare_rows(ridge: Ridge) -> bool:
+    return bool(ridge.leverage.max() > _RARE * TUNING_ROWS / len(ridge.leverage))
+
+
+def _first_fit(ridge: Ridge, sizes: Array) -> Array:
+    """The coefficients, from those of a constant variance and with no groups left out."""
+    return replace(ridge, groups=None).fit(sizes, np.zeros(len(ridge.shares)), _STEPS + 2)[0]
+
+
 class VarianceModel:
     """Set up on the tuning `rows`; `weights` are sampling weights and `groups` units."""
 
@@ -186,8 +197,8 @@ class VarianceModel:
 
     def _on_all_rows(self, errors: Array, penalty: float) -> tuple[Ridge, Array]:
         """The ridge, and coefficients to start from, which are those of the tuning rows."""
-        ridge, sizes = self._on_tuning_rows(penalty, None), self._sizes(errors[self._rows])
-        start = ridge.fit(sizes, np.zeros(len(self._priors)), _STEPS + 2).coefficients
+        ridge = self._on_tuning_rows(penalty, None)
+        start = _first_fit(ridge, self._sizes(errors[self._rows]))
         if isinstance(self._rows, slice):
             return replace(ridge, groups=self._groups), start
         self._continuum.hold()
@@ -202,6 +213,10 @@ class VarianceModel:
         shares = _shares(priors, penalty)
         leverage = _leverage(self._shrunken_squares(turn, shares), weights)
         ridge = Ridge(columns, turn, shares, weights, self._groups, ridge.cap, leverage)
+        head = self._turn[:, : self._linear]
+        if np.abs(np.log(np.linalg.eigvalsh(head.T @ gram @ head / len(errors)))).max() > _UNLIKE:
+            # The tuning rows say nothing, or nonsense, about a kind of row that they lack.
+            return ridge, _first_fit(ridge, self._sizes(errors))
         return ridge, turn.T @ gram @ self._turn @ start / len(errors)
 
     def _shrunken_squares(self, turn: Array, shares: Array) -> Array:
@@ -226,9 +241,7 @@ class VarianceModel:
         steps = 1 if self._ridge is None else 2
         if self._ridge is None:
             self._ridge, self._coefficients = self._on_all_rows(errors, penalty)
-        if isinstance(self._rows, slice) or self._ridge.leverage.max() > _RARE * TUNING_ROWS / len(
-            errors
-        ):
+        if isinstance(self._rows, slice) or _has_rare_rows(self._ridge):
             steps = _STEPS
         sizes = self._sizes(errors)
         self._coefficients, logs, apart, surprises = self._ridge.fit(

@@ -63,6 +63,16 @@ def test_neither_shortcuts_nor_the_order_of_rows_move_a_fit(rng, monkeypatch, ki
     assert_allclose(usual.jtest()[:2], exact.jtest()[:2], rtol=0.01, atol=0.005)
 
 
+def test_a_dummy_that_the_tuning_rows_lack_is_fitted_as_on_all_rows(rng, monkeypatch):
+    model, _ = sample(rng, "rare dummy")
+    monkeypatch.setattr("sm_cgmm.estimation.augmenting.tuning_rows", lambda *_: np.arange(15, N, 3))
+    usual = fitted(model, None)
+    monkeypatch.setattr("sm_cgmm.estimation.augmenting.tuning_rows", lambda *_: slice(None))
+    exact = fitted(model, None)
+    assert np.abs((usual.params - exact.params) / exact.bse).max() < 0.05
+    assert_allclose(usual.bse, exact.bse, rtol=0.02)
+
+
 def test_the_mean_leverage_of_the_curved_terms_stands_in_for_each_rows(rng, monkeypatch):
     model, _ = sample(rng, "wrong mean")
     exact = fitted(model, None)
