@@ -51,6 +51,7 @@ def moves(arrays, rng):
     others = {"shuffled": cg.CGMM(*(array[order] for array in arrays)).fit()}
     with (
         mock.patch("sm_cgmm.core.arrays._SINGLE_ROWS", np.inf),
+        mock.patch("sm_cgmm.estimation.additions._MANY_ROWS", np.inf),
         mock.patch("sm_cgmm.tuning.variance_model.TUNING_ROWS", np.inf),
     ):
         others["settings from all the rows"] = cg.CGMM(*arrays).fit()

@@ -10,6 +10,7 @@ from sm_cgmm.core.operators.dependence import Dependence
 from sm_cgmm.core.scaling import orthonormal
 from sm_cgmm.estimation.estimate import Estimate
 from sm_cgmm.moments.equations.augmented import AugmentedMoments
+from sm_cgmm.tuning import first_stage
 from sm_cgmm.tuning.first_stage import Candidates, Stage, first_stage_alpha, shares, unpredicted
 
 # A column with a smaller share moves no digit of the estimates that is printed.
@@ -68,21 +69,18 @@ class Additions(NamedTuple):
                 stages.append(Stage(candidates, np.broadcast_to(0.0, regressors.shape), left))
         return stages, information
 
+    def is_promising(self, pilot: Estimate, rows: Array | slice) -> bool:
+        return isinstance(rows, slice) or first_stage.is_promising(*self._stages(pilot, rows))
+
     def default_alpha(
-        self,
-        pilot: Estimate,
-        rows: Array | slice,
-        dependence: Dependence | None,
-        dates: Array | None,
+        self, pilot: Estimate, dependence: Dependence | None, dates: Array | None
     ) -> tuple[float, list[Candidates]]:
-        """It is chosen on these `rows`. The candidates come with it if those are all."""
-        stages, information = self._stages(pilot, rows)
-        if dependence is not None and not isinstance(rows, slice):
-            dependence = dependence.on_rows(rows)
+        """It comes with each equation's candidates, which are costly to find again."""
+        stages, information = self._stages(pilot, slice(None))
         lacking = max(len(pilot.point) - self.moments.size, 0)
         count = self.exogenous * self.moments.nobs
         alpha = first_stage_alpha(stages, information, lacking, dependence, dates, count)
-        return alpha, [stage.candidates for stage in stages if isinstance(rows, slice)]
+        return alpha, [stage.candidates for stage in stages]
 
     def columns(
         self, alpha: float, whole: bool, found: list[Candidates]

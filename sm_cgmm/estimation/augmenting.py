@@ -55,7 +55,6 @@ class _Builder:
         self.dates, self.variables = problem.moments.dates, problem.variables
         self.free = len(starting_points(problem, options)[0][1])
         several_steps = options.rounds > 1 or options.method != "cgmm"
-        self.tuning_rows: Array | slice | None = None
         self.weighs = several_steps and not self.regression.equations.known_variance
 
     def fit(self, moments: AugmentedMoments, warm: Estimate | None = None) -> Estimate:
@@ -126,7 +125,6 @@ class _Builder:
                 models.append(None)
                 continue
             rows = tuning_rows(variables.continuum, column)
-            self.tuning_rows = rows if not models else self.tuning_rows
             groups = left_out_together(column, self.options.row_dependence, variables.groups)
             power = variance_power(response)
             models.append(VarianceModel(variables.continuum, rows, sampling, groups, power))
@@ -193,14 +191,13 @@ class _Builder:
         plain = self.regression.rows.weights is None and not self.regression.rows.effects
         return plain and self.weighs and all(v.groups is None for v in self.variables)
 
-    def rows_for_alpha(self, pilot: Estimate, exogenous: bool) -> Array | slice:
-        """A weak first stage may show only in all the rows."""
+    def screening_rows(self, pilot: Estimate, exogenous: bool) -> Array | slice:
+        """The rows that screen the continuum. A weak first stage may show only in them all."""
         continuum = self.variables[0].continuum if exogenous else None
         if continuum is None:
             return slice(None)
-        if self.tuning_rows is not None:
-            return self.tuning_rows
-        return tuning_rows(continuum, self.moments.equations.residuals(pilot.params)[:, 0])
+        # The gain is read from squared errors, which takes more rows than the variance model does.
+        return tuning_rows(continuum, self.moments.equations.residuals(pilot.params)[:, 0], 4)
 
     def augmented(
         self, pilot: Estimate, exogenous: bool, whole: bool
@@ -210,10 +207,9 @@ class _Builder:
         alpha = alpha.value if isinstance(alpha, Relative) else alpha
         found: list[Candidates] = []
         if alpha is None and self.may_gain(exogenous):
-            rows, dependence = self.rows_for_alpha(pilot, exogenous), self.options.row_dependence
-            alpha, found = self.additions(exogenous).default_alpha(
-                pilot, rows, dependence, self.dates
-            )
+            additions, dependence = self.additions(exogenous), self.options.row_dependence
+            if additions.is_promising(pilot, self.screening_rows(pilot, exogenous)):
+                alpha, found = additions.default_alpha(pilot, dependence, self.dates)
         alpha = NO_CONTINUUM if alpha is None else alpha
         if whole or alpha < NO_CONTINUUM:
             return self.with_added(*self.additions(exogenous).columns(alpha, whole, found)), alpha

@@ -20,6 +20,8 @@ _LEAST_GAIN = 0.05
 # Beside the variance model of a large sample the continuum doubles the time and memory of a fit.
 # There it must add this much to the information on one combination of the parameters.
 _MANY_ROWS, _COSTLY_GAIN = 20_000, 0.1
+# A part of the rows measures that gain roughly, and this much calls for a look at them all.
+_PROMISING_GAIN = 0.05
 # The sum over the directions of the kernel is exact to this share of the largest.
 _LEAST_VARIANCE = 1e-7
 
@@ -97,6 +99,19 @@ class Stage(NamedTuple):
         return (slopes.T * shares(self.candidates.variances, alpha)) @ slopes
 
 
+def _relative_gains(stages: Sequence[Stage], classical: Array, alpha: float) -> Array:
+    """What the continuum adds to the `classical` information, by combination of the parameters."""
+    added, norms = sum(stage.information(alpha) for stage in stages), np.sqrt(np.diag(classical))
+    sizes = np.outer(norms, norms).clip(1e-300)
+    ratio = np.linalg.solve(classical / sizes + 1e-13 * np.eye(len(norms)), added / sizes)
+    return np.linalg.eigvals(ratio).real
+
+
+def is_promising(stages: Sequence[Stage], classical: Array) -> bool:
+    """Whether the whole continuum adds enough, in a part of the rows, to be tried on them all."""
+    return bool(_relative_gains(stages, classical, _GRID[-1]).max() > _PROMISING_GAIN)
+
+
 def first_stage_alpha(
     stages: Sequence[Stage],
     classical: Array,
@@ -127,9 +142,7 @@ def first_stage_alpha(
             best = int(np.where(allowed, robust, -np.inf).argmax())
             if not robust[best] > 0:
                 return NO_CONTINUUM
-    added, norms = sum(s.information(_GRID[best]) for s in stages), np.sqrt(np.diag(classical))
-    sizes = np.outer(norms, norms).clip(1e-300)
-    ratio = np.linalg.solve(classical / sizes + 1e-13 * np.eye(len(norms)), added / sizes)
-    if exogenous_rows > _MANY_ROWS and np.linalg.eigvals(ratio).real.max() < _COSTLY_GAIN:
+    gains = _relative_gains(stages, classical, _GRID[best])
+    if exogenous_rows > _MANY_ROWS and gains.max() < _COSTLY_GAIN:
         return NO_CONTINUUM
-    return float(_GRID[best]) if np.trace(ratio) > _LEAST_GAIN else NO_CONTINUUM
+    return float(_GRID[best]) if gains.sum() > _LEAST_GAIN else NO_CONTINUUM

@@ -30,6 +30,9 @@ _STEPS = 4
 REWEIGHTING_ROUNDS = 2
 #: The penalty is chosen on so many rows.
 TUNING_ROWS = 20_000
+# A smaller penalty says that the variance is curved. With so many rows for each term it then costs
+# nothing to fit them all, and the estimate does not hang on a choice that was made on a few rows.
+_STRAIGHT, _AMPLE_UNITS = 0.2, 5000
 # Fitting k terms to a row's own error biases an estimate by about k / √n standard errors.
 _NEGLIGIBLE_BIAS = 0.02
 # A row that would have more leverage among the tuning rows is of a kind that they may miss.
@@ -74,13 +77,14 @@ def left_out_together(
     return units
 
 
-def tuning_rows(continuum: ScoreContinuum, errors: Array) -> Array | slice:
-    if len(errors) <= TUNING_ROWS:
+def tuning_rows(continuum: ScoreContinuum, errors: Array, times: int = 1) -> Array | slice:
+    """About `times` the usual number, whatever the order of the rows."""
+    if len(errors) <= times * TUNING_ROWS:
         return slice(None)
     # The errors split rows with equal variables.
     keys = np.fmax(np.abs(errors), 0.0)
     keys *= 1e-2 / keys.mean()
-    return scattered_rows(np.add(keys, continuum.radii, out=keys), TUNING_ROWS)
+    return scattered_rows(np.add(keys, continuum.radii, out=keys), times * TUNING_ROWS)
 
 
 class Variances(NamedTuple):
@@ -189,11 +193,22 @@ class VarianceModel:
         if groups is not None:
             losses = {key: np.bincount(groups, loss) for key, loss in losses.items()}
         best = min(losses.values(), key=np.mean)
-        return next(
+        chosen = next(
             penalty
             for penalty, loss in losses.items()
             if np.mean(loss - best) <= _SLACK * np.std(loss - best) / np.sqrt(len(best))
         )
+        if isinstance(self._rows, slice) or np.isinf(chosen):
+            return chosen
+        units = len(errors) if self._groups is None else np.count_nonzero(np.bincount(self._groups))
+        return self._for_more_units(chosen, len(best), units)
+
+    def _for_more_units(self, penalty: float, seen: int, units: int) -> float:
+        """A penalty that suits `seen` independent rows or groups is too large for more `units`."""
+        least = float(_PENALTIES[-1])
+        if penalty < _STRAIGHT and units > _AMPLE_UNITS * _shares(self._priors, least).sum():
+            return least
+        return max(penalty * (seen / units) ** 0.5, least)
 
     def _on_all_rows(self, errors: Array, penalty: float) -> tuple[Ridge, Array]:
         """The ridge, and coefficients to start from, which are those of the tuning rows."""

@@ -63,6 +63,19 @@ def test_neither_shortcuts_nor_the_order_of_rows_move_a_fit(rng, monkeypatch, ki
     assert_allclose(usual.jtest()[:2], exact.jtest()[:2], rtol=0.01, atol=0.005)
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("misfit", [0.0, 0.1])
+def test_settings_from_the_tuning_rows_give_the_fit_of_those_from_all(monkeypatch, seed, misfit):
+    rng, nobs = np.random.default_rng(seed), 150_000
+    x = rng.standard_normal((nobs, 3))
+    spread = np.exp(x[:, 0] / 2) if misfit else np.sqrt(0.2 + x[:, 0] ** 2)
+    y = x.sum(axis=1) + misfit * x[:, 0] * x[:, 1] + spread * (rng.exponential(size=nobs) - 1)
+    usual = cg.CGMM(y, sm.add_constant(x)).fit()
+    monkeypatch.setattr("sm_cgmm.tuning.variance_model.TUNING_ROWS", np.inf)
+    exact = cg.CGMM(y, sm.add_constant(x)).fit()
+    assert np.abs((usual.params - exact.params) / exact.bse).max() < 0.05
+
+
 def test_a_dummy_that_the_tuning_rows_lack_is_fitted_as_on_all_rows(rng, monkeypatch):
     model, _ = sample(rng, "rare dummy")
     monkeypatch.setattr("sm_cgmm.estimation.augmenting.tuning_rows", lambda *_: np.arange(15, N, 3))
