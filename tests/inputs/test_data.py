@@ -200,3 +200,11 @@ def test_a_process_shifted_far_from_zero(kind, rate):
     expected, results = (kind(rate + shift, family=F.Vasicek(1 / 12)).fit() for shift in (0, 1e6))
     assert_allclose((results.params - [0, 1e6, 0] - expected.params) / expected.bse, 0, atol=0.01)
     assert_allclose(results.bse, expected.bse, rtol=0.02)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rounding_far_from_zero_is_not_taken_for_information(seed):
+    family = F.Vasicek(1 / 12)
+    x = family.simulate([0.5, 0.06, 0.02], 400, rng=seed)
+    near, far = (cg.CGMM(x + shift, family=family).fit() for shift in (0, 1e6))
+    assert_allclose((far.params - [0, 1e6, 0] - near.params) / near.bse, 0, atol=0.05)

@@ -73,6 +73,7 @@ class AugmentedDraws(WithClassical):
             continuum.nodes.points,
             np.sqrt(np.diag(tensors[1][0])) * self._scale,
             polynomials.expected(tensors) / self._units(tensors),
+            continuum.step,
         )[0]
         across *= np.sqrt(np.tile(continuum.nodes.weights, 2))[:, None] * self._units(tensors)
         operator = np.zeros((self.size, self.size))

@@ -61,24 +61,25 @@ def covariance(cumulants: Sequence[Array]) -> Array:
 
 
 def wave_covariance(
-    cf: Callable[[Array], Array], points: Array, scale: Array, means: Array
+    cf: Callable[[Array], Array], points: Array, scale: Array, means: Array, first_step: float
 ) -> Array:
     """The covariance (n, 2k, powers) of cos τ'z and sin τ'z with the powers of z / `scale`.
 
     `cf` maps (k, d) frequencies to the function of z, (n, k). Its derivatives are the means
-    of the products. `means` are those of the powers.
+    of the products. `means` are those of the powers. `first_step` suits a first difference of
+    `cf`, and is long for data far from zero, whose phases lose digits.
     """
-    dimension = points.shape[1]
+    dimension, step = points.shape[1], max(_STEP, 2 * first_step**0.5)
     i, j = _pairs(dimension)
     axes, mixed = np.eye(dimension), i != j
-    directions = np.vstack([axes, (axes[i] + axes[j])[mixed]]) * _STEP / scale
+    directions = np.vstack([axes, (axes[i] + axes[j])[mixed]]) * step / scale
     shifts = np.vstack([np.zeros(dimension), directions, -directions])
     values = cf((shifts[:, None] + points).reshape(-1, dimension))
     values = values.reshape(len(values), len(shifts), -1)
     here, (up, down) = values[:, :1], np.split(values[:, 1:], 2, axis=1)
-    bends = (2 * here - up - down) / _STEP**2
+    bends = (2 * here - up - down) / step**2
     products = bends[:, i]
     products[:, mixed] = (bends[:, dimension:] - bends[:, i[mixed]] - bends[:, j[mixed]]) / 2
-    slopes = (up[:, :dimension] - down[:, :dimension]) * (-0.5j / _STEP)
+    slopes = (up[:, :dimension] - down[:, :dimension]) * (-0.5j / step)
     result = np.concatenate([slopes, products], axis=1) - means[:, :, None] * here
     return np.concatenate([result.real, result.imag], axis=2).swapaxes(1, 2)

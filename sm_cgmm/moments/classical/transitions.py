@@ -164,6 +164,7 @@ class AugmentedTransitions(WithClassical):
             continuum.nodes.points,
             self._unit,
             polynomials.expected(tensors),
+            continuum.step,
         )
         weighed = across @ _inverses(polynomials.covariance(tensors))
         for whole, left, right in zip(continuum.covariances(params, rows), weighed, across):

@@ -75,7 +75,7 @@ class AffineMoments(MarkovMoments):
             return complex_exp(logarithm - 1j * (few.centre @ points.T))
 
         zeros = np.zeros((len(few.centre), means.shape[1]))
-        products = polynomials.wave_covariance(cf, self.nodes.points, unit, zeros)
+        products = polynomials.wave_covariance(cf, self.nodes.points, unit, zeros, self.step)
         result = few.on_every_row(self._rotated(products))
         waves = few.on_every_row(self._evaluated(params)[2] @ self.projection)
         for place, mean in enumerate(means.T):

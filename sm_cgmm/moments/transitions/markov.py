@@ -108,7 +108,7 @@ class MarkovMoments(Moments, Indexed):
         for rows in row_blocks(len(means), 8 * means.shape[1] * len(self.projection)):
             cf = partial(self.conditional_cf, params, rows=rows)
             result[rows] = self._rotated(
-                polynomials.wave_covariance(cf, self.nodes.points, unit, means[rows])
+                polynomials.wave_covariance(cf, self.nodes.points, unit, means[rows], self.step)
             )
         return result
 
