@@ -201,7 +201,7 @@ class VarianceModel:
         if isinstance(self._rows, slice) or np.isinf(chosen):
             return chosen
         units = len(errors) if self._groups is None else np.count_nonzero(np.bincount(self._groups))
-        return self._for_more_units(chosen, len(best), units)
+        return self._for_more_units(chosen, len(best), int(units))
 
     def _for_more_units(self, penalty: float, seen: int, units: int) -> float:
         """A penalty that suits `seen` independent rows or groups is too large for more `units`."""
