@@ -1,9 +1,12 @@
 """C-CUE, C-EL and C-ET beside CGMM, and the CIR experiment of Chaussé (2007)."""
 
+import numpy as np
 import regressions
 import short_rates
 import stable_law
+import volatility_likelihood
 from common import Study, fitted
+from scipy import stats
 
 import sm_cgmm as cg
 
@@ -22,16 +25,32 @@ estimators = {name: regressions.continuum(kind) for name, kind in ESTIMATORS.ite
 for title, simulate in designs.items():
     study.run(title, simulate, estimators, regressions.TRUTH, 300, "CGMM")
 
-truth = (1.5, 0.5, 0.0, 1.0)
-estimators = {name: fitted(stable_law.FAMILY, kind) for name, kind in ESTIMATORS.items()}
-study.run(
-    "stable, n = 1000",
-    stable_law.sample(truth, 1000),
-    estimators,
-    dict(zip(stable_law.FAMILY.param_names, truth)),
-    300,
-    "CGMM",
-)
+F, stable, volatility = cg.families, (1.5, 0.5, 0.0, 1.0), (-7.0, 0.9, 0.4)
+for title, family, truth, simulate in (
+    ("stable", stable_law.FAMILY, stable, stable_law.sample(stable, 1000)),
+    ("gamma", F.Gamma(), (3.0, 2.0), lambda rng: rng.gamma(3, 2, 1000)),
+    (
+        "normal inverse Gaussian",
+        F.NormalInverseGaussian(),
+        (1.0, -0.3, 0.0, 1.0),
+        lambda rng: stats.norminvgauss.rvs(1, -0.3, size=1000, random_state=rng),
+    ),
+    (
+        "MA(1)",
+        F.MovingAverage(1),
+        (0.0, 0.5, 1.0),
+        lambda rng: np.convolve(rng.standard_normal(1001), [1, 0.5], "valid"),
+    ),
+    (
+        "stochastic volatility",
+        F.StochasticVolatility(),
+        volatility,
+        volatility_likelihood.sample(1000, *volatility),
+    ),
+):
+    estimators = {name: fitted(family, kind) for name, kind in ESTIMATORS.items()}
+    truths = dict(zip(family.param_names, truth))
+    study.run(f"{title}, n = 1000", simulate, estimators, truths, 300, "CGMM")
 
 for name in ("CCFG panel A", "CCFG panel B"):
     params, dt = short_rates.DESIGNS[name]

@@ -1,6 +1,6 @@
 """The default amount of regularisation, and the grid on which others are tried."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,9 @@ _GRID_RATIO = 10**0.25
 _FINITE_STEPS = 24
 # The model's operator has no sampling noise, so α can be this over n.
 _MODEL_SHARE = 0.01
+# A sample operator finds false relations between the waves and the powers of the data, which bias
+# a variance downwards. Beside classical moments α therefore starts high, and has further to fall.
+_BESIDE_CLASSICAL, _FURTHER_STEPS = 100.0, 16
 #: Draws for the rules that estimate the error: their curves are then smooth enough to rank.
 SELECTION_DRAWS = 200
 #: The α of an augmented regression whose continuum adds nothing. No share of it is left.
@@ -91,6 +94,8 @@ def automatic_alpha(
     """
     if rule.settled is not None:
         return rule.settled
+    if spectrum.undamped and dependence.kind != "model":
+        rule = replace(rule, factor=_BESIDE_CLASSICAL, steps=rule.steps + _FURTHER_STEPS)
     rows = independent_rows(moments, dependence)
     alpha = spectrum.absolute(Relative(rule.start(dependence.kind, rows)))
     squares = spectrum.values[spectrum.undamped :] ** 2

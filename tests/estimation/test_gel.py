@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import regressions
+import short_rates
 from numpy.testing import assert_allclose
 from scipy import signal, stats
 from statsmodels.emplike.descriptive import DescStat
@@ -12,6 +13,25 @@ import sm_cgmm as cg
 
 IV = "y ~ w + x | w + z1 + z2"
 tilted = pytest.mark.parametrize("kind", [cg.CCUE, cg.CEL, cg.CET])
+
+
+@pytest.mark.parametrize("kind", [cg.CCUE, cg.CEL])
+def test_a_sample_operator_does_not_shrink_a_scale(rng, kind):
+    gaps = []
+    for x in rng.standard_normal((12, 300)):
+        results = kind(x, family=cg.families.Normal()).fit()
+        gaps.append((results.params[1] - x.std()) / results.bse[1])
+    assert abs(np.mean(gaps)) < 0.15
+
+
+def test_a_sample_operator_does_not_shrink_a_volatility(rng):
+    (params, dt), gaps = short_rates.DESIGNS["CCFG panel B"], []
+    for _ in range(8):
+        x = short_rates.sample(params, dt, 500)(rng)
+        results = cg.CCUE(x, family=cg.families.CIR(dt)).fit()
+        likelihood = short_rates.likelihood_fit(x, dt, covariance=False)[0]
+        gaps.append((results.params[2] - likelihood[2]) / results.bse[2])
+    assert abs(np.mean(gaps)) < 0.3
 
 
 @pytest.mark.parametrize("options", [{}, {"maxiter": 20}, {"maxiter": "cue"}], ids=str)
