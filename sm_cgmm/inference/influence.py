@@ -106,8 +106,7 @@ def _of_criterion(estimate: Estimate, bread: Array) -> Array | None:
 
 def mean_influence(estimate: Estimate, scores: Array) -> Array:
     """The rows of the usual sandwich; `scores` is (G'WG)⁻¹G'W."""
-    moments = estimate.moments
-    return moments.products.times(moments.residuals(estimate.params), -scores.T)
+    return estimate.moments.row_products(estimate.params, -scores.T)
 
 
 def _whole(estimate: Estimate, jacobian: Array) -> Array:

@@ -93,6 +93,10 @@ class Moments(ABC):
         weights = self.products.adjoint(cotangent)
         return lambda params: float(np.vdot(weights, self.residuals(params)))
 
+    def row_products(self, params: Array, matrix: Array) -> Array:
+        """Each f_t'matrix, without forming the f_t."""
+        return self.products.times(self.residuals(params), matrix)
+
     def row_gradients(self, space: Space, point: Array, direction: Array) -> Array:
         """The derivative of each f_t'direction, shape (nobs, coordinates)."""
         pulls = self.products.adjoint(np.broadcast_to(direction, (self.nobs, self.size)))

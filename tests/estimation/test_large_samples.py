@@ -198,3 +198,14 @@ def test_a_curved_first_stage_with_clusters_needs_under_500_bytes_a_row(rng):
         return most
 
     assert peak(200_000) - peak(100_000) < 500 * 100_000
+
+
+@pytest.mark.parametrize("family", [cg.families.Stable(), cg.families.Laplace()], ids=repr)
+def test_the_rows_of_a_distribution_need_no_copy_of_its_features(rng, family):
+    estimate = cg.CGMM(rng.standard_t(5, 500), family=family).fit()._linear.estimate
+    moments, space, point = estimate.moments, estimate.space, estimate.point
+    matrix = rng.standard_normal((moments.size, 2))
+    expected = moments.features(estimate.params) @ matrix
+    assert_allclose(moments.row_products(estimate.params, matrix), expected, atol=1e-10)
+    expected = space.derivative(lambda params: moments.features(params) @ matrix[:, 0], point, 1e-5)
+    assert_allclose(moments.row_gradients(space, point, matrix[:, 0]), expected, atol=1e-5)

@@ -107,6 +107,13 @@ class UnconditionalMoments(Moments, Indexed):
         total = cotangent.sum(axis=0)
         return lambda params: -float(total @ self.expected(params))
 
+    def row_products(self, params: Array, matrix: Array) -> Array:
+        return self._waves @ matrix - self.expected(params) @ matrix
+
+    def row_gradients(self, space: Space, point: Array, direction: Array) -> Array:
+        # The parameters move every row alike.
+        return np.tile(direction @ self.jacobian(space, point), (self.nobs, 1))
+
     def evaluate(self, params: Array, tau: Array) -> Array:
         return np.exp(1j * (self.values + self.centre) @ tau.T) - self.cf(tau, params)
 
