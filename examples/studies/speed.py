@@ -119,12 +119,13 @@ def stable():
         race(f"stable, n = {nobs}", fit(x, F.Stable()), "the n by n form", lambda x=x: n_by_n(x), 1)
     big = draw(study.size(1_000_000, 30_000))
     phases = np.outer(big, np.linspace(0.03, 20, 32))
-    race(
-        f"stable, n = {len(big):,}",
-        fit(big, F.Stable()),
-        "cosines and sines",
-        lambda: (np.cos(phases), np.sin(phases)),
-    )
+    for cov_type in ("matrix", "robust"):
+        race(
+            f"stable, n = {len(big):,}, {cov_type} covariance",
+            summarised(partial(cg.CGMM, big, family=F.Stable()), cov_type=cov_type),
+            "cosines and sines",
+            lambda: (np.cos(phases), np.sin(phases)),
+        )
 
 
 def scipy_fit():
@@ -252,10 +253,11 @@ def processes():
         5,
     )
     family, nobs = F.ThreeFactor(1 / 12), study.size(1500, 150)
-    factors = family.simulate(
-        [0.222, -2.299, 0.172, -0.295, -0.197, 0.406, 0.564, -1.669, 1.721], nobs, rng
-    )
-    print(f"three factors, T = {nobs}: {seconds(fit(factors, family), 3):.3g} s")
+    params = [0.222, -2.299, 0.172, -0.295, -0.197, 0.406, 0.564, -1.669, 1.721]
+    samples = [family.simulate(params, nobs, rng) for _ in range(study.size(20, 1))]
+    times = [seconds(fit(factors, family)) for factors in samples]
+    print(f"three factors, T = {nobs}: {np.mean(times):.3g} s")
+    print(f"  from {min(times):.3g} to {max(times):.3g} s in {len(times)} samples")
 
 
 def growth():
@@ -305,5 +307,6 @@ warnings.simplefilter("ignore")
 REGRESSIONS = wages, large_regressions, regression_growth, ten_million
 for section in (*REGRESSIONS, stable, scipy_fit, processes, growth, workers, importing):
     if study.wants(section.__name__):
+        rng = np.random.default_rng(1)
         section()
         sys.stdout.flush()
