@@ -7,6 +7,7 @@ import sys
 import textwrap
 
 import joblib
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -40,7 +41,24 @@ def test_the_same_draws_on_any_number_of_workers(awkward, backend):
         assert (results.bootstrap(12, rng=8).params != expected).all(axis=None)
 
 
-def test_the_same_draws_on_a_dask_cluster(awkward):
+def default_fits(n_jobs):
+    """Estimates and standard errors of a small Monte Carlo study of a regression."""
+
+    def simulate(rng):
+        x, noise = rng.standard_normal((2, 300))
+        return x + np.exp(x / 2) * noise, np.c_[np.ones(300), x]
+
+    estimators = {"CGMM": lambda sample: cg.CGMM(*sample).fit()}
+    study = cg.monte_carlo(simulate, estimators, {"const": 0, "x1": 1}, 6, rng=7, n_jobs=n_jobs)
+    assert study.errors == {"CGMM": {}}
+    return np.c_[study.params["CGMM"], study.bse["CGMM"]]
+
+
+def test_the_same_study_on_two_workers():
+    assert_allclose(default_fits(2), default_fits(1), rtol=1e-10, equal_nan=False)
+
+
+def test_the_same_draws_and_study_on_a_dask_cluster(awkward):
     from distributed import Client, LocalCluster
 
     settings = {
@@ -54,6 +72,9 @@ def test_the_same_draws_on_a_dask_cluster(awkward):
             with joblib.parallel_config(backend="dask"):
                 draws = results.bootstrap(12, rng=7, n_jobs=2)
             assert_allclose(draws.params, results.bootstrap(12, rng=7).params, rtol=1e-10)
+        with joblib.parallel_config(backend="dask"):
+            study = default_fits(2)
+    assert_allclose(study, default_fits(1), rtol=1e-10, equal_nan=False)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it sends a POSIX signal")
