@@ -165,6 +165,12 @@ class Linearization:
         values = np.linalg.eigvalsh(left[np.ix_(matters, matters)])
         return values[values > 1e-9 * values[-1]]
 
+    @property
+    def geometry(self) -> tuple[Array, Projection]:
+        """The root of the weights behind the covariance, and their projection."""
+        root = self.current_weights.root if self.dependence is None else self.root
+        return root, self._coordinates[1]
+
     @cached_property
     def _coordinates(self) -> tuple[Array, Projection]:
         nobs = self.estimate.moments.nobs
