@@ -65,9 +65,9 @@ if __name__ == "__main__":
     study = Study(__doc__)
     warnings.simplefilter("ignore")
     rng, nobs = np.random.default_rng(study.options.seed), study.size(200_000, 500)
-    print(f"Moves in {study.replications(5)} samples of {nobs:,}")
+    print(f"Moves in {study.replications(20)} samples of {nobs:,}")
     for title, simulate in DESIGNS.items():
         if study.wants(title):
-            found = [moves(simulate(rng, nobs), rng) for _ in range(study.replications(5))]
+            found = [moves(simulate(rng, nobs), rng) for _ in range(study.replications(20))]
             table = pd.DataFrame(found).agg(["median", "max"])
             print(f"\n{title}\n{table.to_string(float_format='{:.2g}'.format)}", flush=True)
