@@ -42,11 +42,12 @@ def _confounded(linear: Linearization) -> dict[int, int]:
     slopes = np.linalg.norm(jacobian, axis=0)
     reported = np.sum((linear.derivative @ projection.inverse) ** 2, axis=1)
     inward = np.where(point - space.lower <= space.upper - point, _INWARD, -_INWARD) * space.scale
+    mean = moments.mean(linear.params)
     for index in np.flatnonzero(linear.on_bound):
         moved = point.copy()
         moved[index] += inward[index]
         with np.errstate(all="ignore"):
-            change = root @ (moments.mean(space.params(moved)) - moments.mean(linear.params))
+            change = root @ (moments.mean(space.params(moved)) - mean)
         size = np.linalg.norm(change)
         estimated = projection.inverse[index].any() and size < 10 * _INWARD * slopes[index]
         if estimated or not _ROUNDING * slopes.max() < size < np.inf:

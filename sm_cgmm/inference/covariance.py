@@ -165,22 +165,23 @@ class Linearization:
         values = np.linalg.eigvalsh(left[np.ix_(matters, matters)])
         return values[values > 1e-9 * values[-1]]
 
-    @property
+    @cached_property
     def geometry(self) -> tuple[Array, Projection]:
         """The root of the weights behind the covariance, and their projection."""
-        root = self.current_weights.root if self.dependence is None else self.root
-        return root, self._coordinates[1]
+        if self.dependence is not None:
+            return self.root, self.projection
+        root = self.current_weights.root
+        return root, self._project(root)
 
-    @cached_property
-    def _coordinates(self) -> tuple[Array, Projection]:
+    def _of_coordinates(self) -> Array:
         nobs = self.estimate.moments.nobs
         if self.dependence is None:
-            projection = self._project(self.current_weights.root)
-            return projection.inverse @ projection.inverse.T / nobs, projection
+            _, projection = self.geometry
+            return projection.inverse @ projection.inverse.T / nobs
         scores, factor = self.scores, self.small_sample_factor / nobs
         if self.dependence.needs_rows:
-            return factor * self._from_rows(self.dependence), self.projection
-        return factor * scores @ self.feature_covariance @ scores.T, self.projection
+            return factor * self._from_rows(self.dependence)
+        return factor * scores @ self.feature_covariance @ scores.T
 
     @cached_property
     def derivative(self) -> Array:
@@ -189,7 +190,7 @@ class Linearization:
     @cached_property
     def covariance(self) -> Array:
         """The covariance of the reported parameters, before any is marked as undefined."""
-        matrix = self.derivative @ self._coordinates[0] @ self.derivative.T
+        matrix = self.derivative @ self._of_coordinates() @ self.derivative.T
         factors = self.estimate.moments.error_factors(self.params)
         return (matrix + matrix.T) / 2 * np.outer(factors, factors)
 
@@ -218,7 +219,7 @@ class Linearization:
     def unidentified(self) -> Array:
         """Which reported parameters change along a direction that the moments ignore."""
         size = np.abs(self.derivative * self.estimate.space.scale)
-        space, null = self.estimate.space, self._coordinates[1].null
+        space, null = self.estimate.space, self.geometry[1].null
         null = null / np.abs(null / space.scale[:, None]).max(axis=0, initial=1e-300)
         moved = np.abs(self.derivative @ null).max(axis=1, initial=0)
         return moved > 1e-4 * size.max(axis=1) + 1e-300
