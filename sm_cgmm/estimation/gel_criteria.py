@@ -142,7 +142,7 @@ class ContinuousUpdating(_Updated):
         if weights is None:
             raise np.linalg.LinAlgError("The covariance operator is not finite.")
         direction = weights.resolved(moments.mean(params))
-        own = moments.products.times(moments.residuals(params), direction[:, None])
+        own = moments.features_times(params, direction[:, None])
         return direction, own[:, 0], self.operator.partners(own, moments.dates)[1][:, 0]
 
     def gradient(self, space: Space, point: Array) -> Array:

@@ -106,7 +106,7 @@ def _of_criterion(estimate: Estimate, bread: Array) -> Array | None:
 
 def mean_influence(estimate: Estimate, scores: Array) -> Array:
     """The rows of the usual sandwich; `scores` is (G'WG)⁻¹G'W."""
-    return estimate.moments.row_products(estimate.params, -scores.T)
+    return estimate.moments.features_times(estimate.params, -scores.T)
 
 
 def _whole(estimate: Estimate, jacobian: Array) -> Array:

@@ -93,7 +93,7 @@ class Moments(ABC):
         weights = self.products.adjoint(cotangent)
         return lambda params: float(np.vdot(weights, self.residuals(params)))
 
-    def row_products(self, params: Array, matrix: Array) -> Array:
+    def features_times(self, params: Array, matrix: Array) -> Array:
         """Each f_t'matrix, without forming the f_t."""
         return self.products.times(self.residuals(params), matrix)
 

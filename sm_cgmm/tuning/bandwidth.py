@@ -97,7 +97,7 @@ def with_bandwidth(
         return dependence
     if dependence.span is not None:
         return replace(dependence, maxlag=rough_maxlag(dependence.span))
-    series = moments.products.times(moments.residuals(params), scores)
+    series = moments.features_times(params, scores)
     return replace(
         dependence,
         maxlag=automatic_maxlag(series, dependence.kernel, moments.dates, moments.overlap or 0),

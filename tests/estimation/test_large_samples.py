@@ -206,6 +206,6 @@ def test_the_rows_of_a_distribution_need_no_copy_of_its_features(rng, family):
     moments, space, point = estimate.moments, estimate.space, estimate.point
     matrix = rng.standard_normal((moments.size, 2))
     expected = moments.features(estimate.params) @ matrix
-    assert_allclose(moments.row_products(estimate.params, matrix), expected, atol=1e-10)
+    assert_allclose(moments.features_times(estimate.params, matrix), expected, atol=1e-10)
     expected = space.derivative(lambda params: moments.features(params) @ matrix[:, 0], point, 1e-5)
     assert_allclose(moments.row_gradients(space, point, matrix[:, 0]), expected, atol=1e-5)

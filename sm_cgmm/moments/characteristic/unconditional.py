@@ -107,7 +107,7 @@ class UnconditionalMoments(Moments, Indexed):
         total = cotangent.sum(axis=0)
         return lambda params: -float(total @ self.expected(params))
 
-    def row_products(self, params: Array, matrix: Array) -> Array:
+    def features_times(self, params: Array, matrix: Array) -> Array:
         return self._waves @ matrix - self.expected(params) @ matrix
 
     def row_gradients(self, space: Space, point: Array, direction: Array) -> Array:

@@ -50,9 +50,9 @@ class AugmentedDraws(WithClassical):
     def residuals(self, params: Array) -> Array:
         return np.hstack([self._block - self._expected(params), self.continuum.residuals(params)])
 
-    def row_products(self, params: Array, matrix: Array) -> Array:
+    def features_times(self, params: Array, matrix: Array) -> Array:
         own = (self._block - self._expected(params)) @ matrix[: self.width]
-        return own + self.continuum.row_products(params, matrix[self.width :])
+        return own + self.continuum.features_times(params, matrix[self.width :])
 
     def mean(self, params: Array) -> Array:
         return np.concatenate(
