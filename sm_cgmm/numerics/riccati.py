@@ -44,6 +44,26 @@ class Coefficients:
             drives = drives | (jump.intensity[1:] != 0)
         return drives
 
+    def with_jumps(self) -> tuple[Array, Array]:
+        """`drift` and `variance`, with what the jumps add to them."""
+        drift, shocks = self.drift.astype(float), self.variance.astype(float)
+        for jump in self.jumps:
+            size = jump.mean + jump.exponential
+            square = jump.cov + np.outer(size, size) + np.outer(jump.exponential, jump.exponential)
+            drift += np.outer(jump.intensity, size)
+            shocks += np.multiply.outer(jump.intensity, square)
+        return drift, shocks
+
+    @property
+    def is_level_and_variance(self) -> bool:
+        """Whether `level_exponent` applies."""
+        if self.dimension != 2 or self.drift[1].any() or not self.drift[2, 1] < 0:
+            return False
+        return not (self.variance[1].any() or self.variance[0, 1].any()) and not any(
+            j.intensity[1] or j.mean[1] or j.cov[1].any() or (j.exponential[1] and j.intensity[2])
+            for j in self.jumps
+        )
+
     def violation(self) -> str | None:
         """A breach of the conditions of Duffie, Filipović and Schachermayer (2003)."""
         positive = self.non_negative()
@@ -87,6 +107,53 @@ def _solve(slope: Callable[[Array], Array], start: Array) -> Array:
     return solver.y.reshape(start.shape) * (1 if solver.status == "finished" else np.nan)
 
 
+def _below_one(tail: Array) -> Array:
+    """E exp(tail × Exp(1)) is infinite for a real tail from 1 on, where its formula is not.
+
+    Just short of 1, rounding error would stall the solver.
+    """
+    return np.where((tail.real > 0.9999) & (np.abs(tail.imag) < 1e-9), np.nan, tail)
+
+
+def _log_ratio(x: Array) -> Array:
+    """log(1 + x) / x. NumPy's complex log1p loses digits, and SciPy's is slow."""
+    x = x + 1e-100
+    size = np.log1p(x.real * (2 + x.real) + x.imag**2) / 2
+    return (size + 1j * np.arctan2(x.imag, 1 + x.real)) / x
+
+
+def level_exponent(model: Coefficients, tau: Array, dt: Any) -> tuple[Array, Array]:
+    """A and B in closed form (Heston 1993; Duffie, Pan and Singleton 2000).
+
+    Nothing depends on the first component. The second reverts, and any jumps in it are
+    exponential and arrive at a constant rate.
+    """
+    z, w, drift, variance = 1j * tau[..., 0], 1j * tau[..., 1], model.drift, model.variance
+    normals = [z * (jump.mean[0] + jump.cov[0, 0] / 2 * z) for jump in model.jumps]
+    own, a = (z * (drift[j, 0] + variance[j, 0, 0] / 2 * z) for j in (0, 2))
+    for jump, normal in zip(model.jumps, normals):
+        if not jump.exponential[1]:
+            tail = _below_one(jump.exponential[0] * z)
+            change = (np.expm1(normal) + tail) / (1 - tail)
+            own, a = own + jump.intensity[0] * change, a + jump.intensity[2] * change
+    # B' = a − bB + cB² is written around its stable root, so that nothing overflows
+    # and the principal logarithm is the right branch.
+    b, c = -drift[2, 1] - variance[2, 0, 1] * z, variance[2, 1, 1] / 2
+    rate = np.sqrt(b**2 - 4 * a * c)
+    root, lost = 2 * a / (b + rate), -np.expm1(-rate * dt)
+    carried = (w - root) * lost / rate
+    constant = (own + drift[0, 1] * root) * dt + drift[0, 1] * carried * _log_ratio(-c * carried)
+    for jump, normal in zip(model.jumps, normals):
+        if size := jump.exponential[1]:
+            first = 1 - _below_one(jump.exponential[0] * z + size * w)
+            last = first + size * (w - root)
+            bend = carried * (size * rate - c * last) / first
+            integral = (dt + size * carried / first * _log_ratio(bend)) / last
+            constant = constant + jump.intensity[0] * (np.exp(normal) * integral - dt)
+    slope = root + (w - root) * (1 - lost) / (1 - c * carried)
+    return constant, np.stack([np.broadcast_to(z, slope.shape), slope], axis=-1)
+
+
 def _quadratic_terms(variances: Array) -> list[tuple[int, int, int, Array]]:
     """(j, a, b, c): row j of the equations has c B_a B_b, with a c for each of the `variances`."""
     halves = np.triu(variances) * (1 - np.eye(variances.shape[-1]) / 2)
@@ -98,6 +165,9 @@ def exponents(models: Sequence[Coefficients], tau: Array, dt: Any) -> tuple[Arra
 
     On a few frequencies a step costs hardly more for several nearby models than for one.
     """
+    if all(model.is_level_and_variance for model in models):
+        constants, slopes = zip(*(level_exponent(model, tau, dt) for model in models))
+        return np.array(constants), np.array(slopes)
     drifts = np.array([model.drift for model in models], dtype=float)
     variances, shape = np.array([model.variance for model in models]), (len(models), *tau.shape)
     if not (np.isfinite(drifts).all() and np.isfinite(variances).all()):
@@ -126,7 +196,7 @@ def exponents(models: Sequence[Coefficients], tau: Array, dt: Any) -> tuple[Arra
         for place, jump in jumps:
             b = scaled[place, 1:] * units[1:, None]
             normal = jump.mean @ b + np.sum(b * (jump.cov @ b), axis=0) / 2
-            tail = jump.exponential @ b
+            tail = _below_one(jump.exponential @ b)
             change[place] += np.outer(
                 jump.intensity * rates, (np.expm1(normal) + tail) / (1 - tail)
             )
@@ -170,12 +240,7 @@ def mean_and_covariance(
 ) -> list[Array]:
     """The first two conditional cumulants, which solve one linear differential equation."""
     count = coefficients.dimension
-    drift, shocks = coefficients.drift.astype(float), coefficients.variance.astype(float)
-    for jump in coefficients.jumps:
-        size = jump.mean + jump.exponential
-        square = jump.cov + np.outer(size, size) + np.outer(jump.exponential, jump.exponential)
-        drift += np.outer(jump.intensity, size)
-        shocks += np.multiply.outer(jump.intensity, square)
+    drift, shocks = coefficients.with_jumps()
     # The unknowns are 1, the mean and the covariance, as a row and in units of the spreads.
     units, identity = np.r_[1.0, spreads, np.outer(spreads, spreads).ravel()], np.eye(count)
     generator, known = np.zeros((len(units), len(units))), count + 1
