@@ -370,3 +370,30 @@ def normal_scores(distribution: Any, x: Array) -> Array:
         scores[upper], bounded[upper] = -special.ndtri_exp(above[upper]), also[upper]
     _warn_if_bounded(bounded)
     return scores
+
+
+@np.errstate(all="ignore")
+def quantiles(distribution: Any, x: Array, level: float) -> Array:
+    """That of each point's distribution, by secants from `x` on the normal scores."""
+    if hasattr(distribution, "dist"):
+        return distribution.ppf(level)
+    slope = 1 / x.std()
+    if isinstance(distribution, Mixed) and all(
+        isinstance(p, Inverted) for _, p in distribution.parts
+    ):
+        return distribution.ppf(np.array([level]))
+    side, before = (-1 if level < 0.5 else 1), (x, np.nan)
+    low, high = np.full((2, len(x)), [[-np.inf], [np.inf]])
+    for _ in range(100):
+        tail = _logs(distribution, x, side)[0]
+        gap = -side * special.ndtri_exp(np.minimum(tail, 0)) - special.ndtri(level)
+        low, high = np.where(gap < 0, x, low), np.where(gap > 0, x, high)
+        secant = (gap - before[1]) / (x - before[0])
+        slope, before = np.where(np.isfinite(secant) & (secant > 0), secant, slope), (x, gap)
+        moved = x - gap.clip(-5, 5) / slope
+        if (np.abs(gap) < 1e-4).all():
+            return moved
+        x = np.where(
+            np.abs(gap) < 1e-4, x, np.where((moved > low) & (moved < high), moved, (low + high) / 2)
+        )
+    raise ValueError(f"The quantile at {level:g} could not be resolved. Use a level nearer to 0.5.")
