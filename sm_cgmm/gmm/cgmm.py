@@ -59,14 +59,16 @@ class Minimum:
     masses: Array | None = None
     #: If the estimate is a root of G(θ)'W(θ)g(θ), that function of a point.
     equations: Callable[[Array], Array] | None = None
-    #: The parameters of another root that is about as likely.
-    rival: Array | None = None
+    #: The parameters of another root, and by how much its log-likelihood is lower.
+    rival: tuple[Array, float] | None = None
     #: The estimate at which the operator behind the `weights` was taken.
     before: "Minimum | None" = None
     #: That of continuous updating or empirical likelihood.
     criterion: "Smooth | None" = None
     #: H⁻¹G'WG, if the usual covariance has another matrix H in place of G'WG, as LIML's has.
     stretch: Array | None = None
+    #: Half the Hessian of the `minimizer`'s criterion over n, if that is not G'WG.
+    curvature: Array | None = None
 
     @property
     def params(self) -> Array:

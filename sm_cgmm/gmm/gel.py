@@ -389,6 +389,7 @@ def _minimized(start: Minimum, criterion: Criterion, options: Options) -> Minimu
         likelihood_ratio=ratio,
         masses=masses,
         equations=None,
+        curvature=None,
         criterion=criterion,
     )
 

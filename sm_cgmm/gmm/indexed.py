@@ -39,6 +39,8 @@ class Indexed(ABC):
             )
         if tau is None:
             return np.empty((0, 0))
+        if np.iscomplexobj(tau):
+            raise ValueError("tau must be real: the moments are indexed by real frequencies.")
         points = np.array(tau, dtype=float, ndmin=1)
         points = points.reshape(-1, 1) if dimension == 1 and points.ndim == 1 else points
         if points.shape[-1] != dimension or points.ndim > 2:

@@ -57,7 +57,8 @@ class Problem:
     @np.errstate(all="ignore")
     def solve(self, options: Options, warm: Minimum | None = None) -> Minimum:
         found = self.finished(self.by_cgmm(options.for_cgmm, warm), options)
-        if found.failure or not cgmm.misses_root(found.moments, found.space, found.point):
+        judged = found.failure or found.curvature is not None
+        if judged or not cgmm.misses_root(found.moments, found.space, found.point):
             return found
         failure = (
             "there are as many moments as parameters, but no search made them zero. Give other "

@@ -26,6 +26,12 @@ class Profile:
         self.linear, self.options, self.minimum = linear, options, linear.minimum
         nobs, scores = (self.minimum.moments.nobs, linear.derivative @ linear.projection.inverse)
         self._inverse_hessian = scores @ scores.T / nobs
+        if self.minimum.curvature is not None:
+            inverse = linalg.pinvh(
+                self.minimum.curvature * np.outer(*[self.minimum.space.scale] * 2)
+            )
+            derivative = linear.derivative * self.minimum.space.scale
+            self._inverse_hessian = derivative @ inverse @ derivative.T / nobs
         if linear.dependence is not None and linear.dependence.needs_rows:
             self._covariance = linear.covariance
         else:
