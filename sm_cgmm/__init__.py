@@ -15,6 +15,7 @@ from sm_cgmm.estimators.results.margins import MarginalEffects
 from sm_cgmm.estimators.results.parameters import DeltaMethodResults
 from sm_cgmm.estimators.specification import SpecificationTest, specification_test
 from sm_cgmm.estimators.studies import MonteCarloResults, monte_carlo
+from sm_cgmm.families.backtest import Backtest
 from sm_cgmm.gmm.overidentification import HypothesisTest
 from sm_cgmm.numerics.regularization import Relative
 from sm_cgmm.reporting.comparison import Comparison, compare, plot_quantiles
@@ -25,6 +26,7 @@ __version__ = VERSION
 
 __all__ = [
     "AlphaSelection",
+    "Backtest",
     "BootstrapResults",
     "CAMLE",
     "CAMLEResults",

@@ -310,8 +310,10 @@ class BaseModel(Model):
         return results._wrapped()
 
     def _without_data(self) -> Self:
-        family = self._spec.family
-        spec = replace(self._spec, sample=None, family=family and family.without_data())
+        family, sample = self._spec.family, self._spec.sample
+        if family is not None and sample is not None:
+            family = family.held(sample).without_data()
+        spec = replace(self._spec, sample=None, family=family)
         model = self._of(spec, self._labels, self._settings)
         model.__dict__.update(own_attributes(self))
         return model

@@ -12,7 +12,7 @@ from numpy.random import Generator
 from sm_cgmm.data.sample import Sample
 from sm_cgmm.families.data import check_support, series_notes
 from sm_cgmm.families.moments import FamilyMoments, Request
-from sm_cgmm.families.predictive import Conditional, Forecast, GridFilter
+from sm_cgmm.families.predictive import Conditional, Filter, Forecast
 from sm_cgmm.numerics import checks
 from sm_cgmm.numerics.arrays import Array, Seed
 from sm_cgmm.numerics.notes import Note
@@ -28,6 +28,8 @@ class Family(ABC):
 
     #: How many parameters a fit estimates beside `parameters`, for the information criteria.
     _unlisted = 0
+    #: Whether its jumps have a `jump_loc` and a `jump_scale`.
+    _normal_jumps = False
 
     @property
     def param_names(self) -> list[str]:
@@ -120,7 +122,7 @@ class Family(ABC):
         """
         raise NotImplementedError(f"{self.label} has no forecasts.")
 
-    def filter(self, params: Array, series: Array) -> GridFilter | None:
+    def filter(self, params: Array, series: Array) -> Filter | None:
         """The filter of a hidden volatility, for a series (n, d) with NaN in its gaps."""
         return None
 
@@ -138,6 +140,10 @@ class Family(ABC):
 
     def without_data(self) -> "Family":
         """The family less anything that it holds for each row of a sample."""
+        return self
+
+    def held(self, sample: Sample) -> "Family":
+        """The family for other data, with whatever a fit to `sample` took from it."""
         return self
 
     def saved_as(self) -> tuple[str, dict[str, Any]] | None:
@@ -179,6 +185,18 @@ class Family(ABC):
         """Starting values that the default fit tries as well as those of the papers' fit."""
         return []
 
+    def _nested(self, start: Array) -> dict[str, float]:
+        """Values, on the scale of `start`, that make it the simpler family that it nests."""
+        return {}
+
+    def _beyond_nested(self, params: Array) -> list[Array]:
+        """Starting values from the fit of that family."""
+        return []
+
+    def _on(self, sample: Sample) -> "Family":
+        """The family with the intervals of this sample, if its hooks are not given them."""
+        return self
+
     def _chart(self, data: Any) -> Chart | None:
         """Coordinates for the solver, if the reported ones do not suit it."""
         return None
@@ -218,10 +236,44 @@ class Family(ABC):
             parameter.check(value, "params")
         return params
 
-    def _frequencies(self, tau: Any) -> Array:
-        tau, dimension = np.asarray(tau, dtype=float), self.dimension or 1
-        if dimension > 1 and tau.shape[-1:] != (dimension,):
+    def _given_past(self, params: Array, data: Any, column: int) -> Conditional:
+        """As `one_step`, for one column, and given no other of its date."""
+        columns = self.one_step(params, data)
+        if column < len(columns) - 1:
+            raise NotImplementedError(f"{self.label} has the distribution of its last column only.")
+        return columns[column]
+
+    def _is_finite(self, tilts: Array, params: Array) -> bool | None:
+        """Whether E exp(θ'x) is, for each θ; None if `characteristic` needs real frequencies."""
+        return None
+
+    def _complex_or_real(self, tau: Any, params: Array) -> Array:
+        tau = np.asarray(tau, dtype=complex)
+        if not tau.imag.any():
+            return tau.real.copy()
+        with np.errstate(all="ignore"):
+            finite = self._is_finite(-tau.imag, params)
+        if not finite:
+            why = (
+                "is infinite at" if finite is False else "has a formula for real tau only, not for"
+            )
             raise ValueError(
-                f"tau must have shape (k, {dimension}) for {self.label}; got {tau.shape}."
+                f"The characteristic function of {self.label} {why} an imaginary part such as "
+                f"{tau.imag.flat[np.abs(tau.imag).argmax()]:g}. Bring tau to the real line"
+                + (", or nearer to it." if finite is False else ".")
             )
         return tau
+
+    def _frequencies(self, tau: Any, params: Array) -> Array:
+        dimension = self.dimension or 1
+        if dimension > 1 and np.shape(tau)[-1:] != (dimension,):
+            raise ValueError(
+                f"tau must have shape (k, {dimension}) for {self.label}; got {np.shape(tau)}."
+            )
+        return self._complex_or_real(tau, params)
+
+
+def without_jumps(names: list[str], start: Array) -> dict[str, float]:
+    """An intensity of next to nothing, and any values for the parameters after it."""
+    first = names.index("intensity")
+    return dict(zip(names[first:], [1e-9 * start[first], *start[first + 1 :]]))

@@ -407,10 +407,8 @@ class AffineJumpDiffusion(Sampled, UserProcess, ContinuousAffine):
     def starts(self, data: Transitions) -> list[Array]:
         return [self._checked(self._start)]
 
-    def _latent_starts(self, observed: Array, columns: tuple[int, ...]) -> list[Array]:
+    def _latent_starts(self, observed: Array, columns: tuple[int, ...], dt: float) -> list[Array]:
         return [self._checked(self._start)]
 
-    def without_data(self) -> Any:
-        if not isinstance(self.dt, np.ndarray):
-            return self
-        return type(self)(**{**self._arguments, "dt": "dates"})
+    def _every(self, dt: Any) -> Any:
+        return type(self)(**{**self._arguments, "dt": dt})

@@ -8,6 +8,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from sm_cgmm.data import dates
+from sm_cgmm.data.columns import Block
 from sm_cgmm.data.sample import Sample
 from sm_cgmm.numerics import scaling
 from sm_cgmm.numerics.arrays import Array
@@ -35,10 +36,11 @@ class Transitions(NamedTuple):
         return max(1e-6, 10 * float(np.sqrt(np.finfo(float).eps * (sizes / changes).max())))
 
 
-def with_gaps(sample: Sample) -> Array:
-    """All the rows of endog, with NaN in those that were dropped."""
-    series = np.full((len(sample.index), len(sample.endog.names)), np.nan)
-    series[sample.kept] = sample.endog.values
+def with_gaps(sample: Sample, block: Block | None = None) -> Array:
+    """All the rows of endog, or of another block, with NaN in those that were dropped."""
+    values = (block or sample.endog).values
+    series = np.full((len(sample.index), values.shape[1]), np.nan)
+    series[sample.kept] = values
     return series
 
 

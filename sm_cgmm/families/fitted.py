@@ -7,17 +7,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from sm_cgmm.data.dates import past_and_future
 from sm_cgmm.data.sample import Sample
 from sm_cgmm.families.base import Family
 from sm_cgmm.families.data import with_gaps
 from sm_cgmm.families.laws.base import Distribution
-from sm_cgmm.families.predictive import PATHS, Forecast, GridFilter
+from sm_cgmm.families.predictive import PATHS, Filter, Forecast
 from sm_cgmm.families.processes.base import Process
 from sm_cgmm.families.processes.regression import LocationRegression
 from sm_cgmm.numerics import checks, inversion
 from sm_cgmm.numerics.arrays import Array, Seed
+from sm_cgmm.numerics.notes import Note
 
 # Further out, the absolute error of the inversion would show in the mean of the tail.
 _SMALLEST_SHORTFALL = 1e-6
@@ -48,7 +50,7 @@ class FittedFamily:
         """The family, or the regression whose errors it describes."""
         if isinstance(self.family, Distribution) and self.regressors:
             return LocationRegression(self.family, self.regressors, None)
-        return self.family
+        return self.family if self.sample is None else self.family._on(self.sample)
 
     @property
     def _data(self) -> Sample:
@@ -59,7 +61,7 @@ class FittedFamily:
     def _own(self, params: Array) -> Array:
         """The parameters of the `family`, without the coefficients of a regression."""
         model: Any = self._model
-        return params if model is self.family else model._split(params)[1]
+        return model._split(params)[1] if isinstance(model, LocationRegression) else params
 
     def simulate(self, nobs: int, rng: Seed, initial: Any) -> Array:
         if isinstance(initial, str) and isinstance(self.family, Process):
@@ -159,6 +161,26 @@ class FittedFamily:
         columns = self._model.one_step(self.params, data)
         return np.column_stack([inversion.normal_scores(*column) for column in columns]), positions
 
+    def checked(self) -> tuple[list[Note], int]:
+        """Remarks on data that were not fitted, and the number of their observations."""
+        return self._model._check_data(self._data), len(self._model._observations(self._data)[1])
+
+    def probabilities(self, column: int) -> tuple[Array, Array]:
+        """That of a lower value at each date, given the past alone, and the dates' positions."""
+        data, positions = self._model._observations(self._data)
+        scores = inversion.normal_scores(*self._model._given_past(self.params, data, column))
+        return special.ndtr(scores), positions
+
+    def value_at_risk(self, level: float) -> tuple[Array, Array]:
+        (data, positions), sample = self._model._observations(self._data), self._data
+        places = np.searchsorted(sample.kept, positions)
+        values, integrated = sample.endog.values[places], list(self._model._integrated)
+        values[:, integrated] -= sample.endog.values[places - 1][:, integrated]
+        for column, own in enumerate(values.T):
+            distribution, shifted = self._model._given_past(self.params, data, column)
+            own += inversion.quantiles(distribution, shifted, level) - shifted
+        return values, positions
+
     def forecast(self, count: int, dt: Any, rng: Seed) -> tuple[Forecast, pd.DataFrame, pd.Index]:
         """The forecast, the series before it and its dates."""
         if isinstance(self.family, Distribution):
@@ -172,24 +194,24 @@ class FittedFamily:
         origin, steps = self.family._past(sample), self.family._future_steps(past, future, dt)
         if dt is not None:
             past, future = past_and_future(sample, count, own, steps)
-        found = self.family.forecast(self.params, origin, steps, checks.as_generator(rng))
+        found = self._model.forecast(self.params, origin, steps, checks.as_generator(rng))
         history = pd.DataFrame(with_gaps(sample)[: len(past)], past, sample.endog.names)
         return Forecast(*found), history, future
 
     @cached_property
-    def filter(self) -> GridFilter:
-        found = self.family.filter(self.params, with_gaps(self._data))
+    def filter(self) -> Filter:
+        found = self._model.filter(self.params, with_gaps(self._data))
         if found is None:
             raise NotImplementedError(
-                "The volatility is filtered for StochasticVolatility, and for Latent(Heston(dt)) "
-                "and Latent(Bates(dt)) on log prices."
+                f"{self.family.label} has no filter. StochasticVolatility has one, and so has "
+                "Latent of a process with one hidden variance, such as Heston."
             )
         return found
 
     def volatility_table(self, tail: float) -> pd.DataFrame:
         """By date: the size of the return, and the volatility with a band that leaves `tail`."""
         found, past = self.filter, past_and_future(self._data, 1)[0]
-        means = np.array([found.filtered, found.smoothed]) @ found.scales
+        means = found.volatility(False), found.volatility(True)
         sizes = np.abs(found.returns) / np.sqrt(found.dt)
         values = np.column_stack([sizes, *means, found.band(np.array([tail, 1 - tail]))])
         return pd.DataFrame(values[: len(past)], past, "size filtered smoothed low high".split())

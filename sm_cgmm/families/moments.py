@@ -10,12 +10,13 @@ import numpy as np
 from numpy.random import Generator
 
 from sm_cgmm.data.sample import Sample
+from sm_cgmm.gmm.cgmm import Minimum
 from sm_cgmm.gmm.indexed import Indexed
 from sm_cgmm.gmm.moments import Moments, Products
-from sm_cgmm.gmm.options import Choices, Defaults
+from sm_cgmm.gmm.options import Choices, Defaults, Options
 from sm_cgmm.gmm.subject import Predictor
 from sm_cgmm.numerics import checks
-from sm_cgmm.numerics.arrays import Array
+from sm_cgmm.numerics.arrays import Array, as_columns
 from sm_cgmm.numerics.bases import Basis
 from sm_cgmm.numerics.measures import Measure, Nodes, StudentT
 from sm_cgmm.numerics.notes import Note
@@ -102,13 +103,23 @@ class FamilyMoments(Moments):
     cf: Any = None
     #: Whether the order of the rows matters.
     time_series = True
+    #: Whether the rows are a filter's surprises, so that lags would only add noise.
+    uncorrelated = False
     #: Remarks on the data, beyond those of the family.
     data_notes: Sequence[Note] = ()
+    #: Parameters that all move with the unit of a hidden state, so that one must be held.
+    units: Sequence[str] = ()
 
     def __init__(self, family: Any, request: Request, data: Any) -> None:
         """`data` are what the `starts` of the family take."""
         self.family, self.request, own = family, request, family.parameters
         self.parameters = narrowed(own, request.bounds)
+
+        if request.augmented and family._normal_jumps:
+            # Waves are bounded and periodic, so at a few nodes any huge jump looks like another.
+            reach = 2 * float(np.ptp(as_columns(getattr(data, "outcome", data))[:, 0]))
+            sizes = {"jump_loc": (-reach, reach), "jump_scale": (0, reach)}
+            self.parameters = narrowed(own, sizes | dict(request.bounds or {}))
 
         def starts() -> Array:
             further = family._further_starts(data) if request.choices.frozen().augment else []
@@ -127,6 +138,20 @@ class FamilyMoments(Moments):
     @abstractmethod
     def simulated(self, params: Array, rng: Generator) -> "FamilyMoments":
         """Moments like these, on a sample that is drawn from the model."""
+
+    def nested(self, options: Options) -> tuple[Array, Array] | None:
+        """The restrictions that give the simpler family that this one nests, if it is free to."""
+        values = self.family._nested(self.starts[0]) if options.start is None else {}
+        held = np.array([np.equal(self.names, name) for name in values], dtype=float)
+        given = options.restrictions or (np.empty((0, len(self.names))), np.empty(0))
+        if not values or (given[0] @ held.T).any() or len(given[0]) + len(held) == len(self.names):
+            return None
+        return np.vstack([given[0], held]), np.r_[given[1], list(values.values())]
+
+    def described(self, estimate: Minimum) -> list[tuple[str, str]]:
+        """Whether the first two moments were kept is known only after the first step."""
+        block = estimate.moments.classical
+        return [] if block is None else [("Moments", f"{block.size} classical, and the continuum")]
 
     def notes(self, params: Array) -> list[Note]:
         """Reasons to doubt an estimate from these moments."""

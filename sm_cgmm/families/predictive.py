@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
 from sm_cgmm.numerics.arrays import Array
 from sm_cgmm.numerics.inversion import Inverted, Mixed, smooth_quantiles
@@ -57,35 +57,34 @@ class Forecast(NamedTuple):
         return cls(mean, ppf)
 
 
-class GridFilter(ABC):
-    """The probabilities of a hidden volatility on a grid, by the recursion of a Markov chain."""
+class Filter(ABC):
+    """What the returns up to each date say of a hidden volatility, and of the next return."""
 
-    #: One for each date, NaN where it is unknown. Its variance is the volatility squared × `dt`.
+    #: One for each row, NaN where it is unknown. Its variance is the volatility squared × `dt`.
     returns: Array
-    dt = 1.0
-    #: The volatility in each state.
-    scales: Array
+    dt: Any = 1.0
+    #: Whether it could be computed accurately at these parameters.
+    succeeded: bool
+    #: The scores of what was estimated beforehand, and each return's influence on that.
+    nuisance: Any = None
 
     @property
     @abstractmethod
-    def filtered(self) -> Array:
-        """The probabilities (dates, states), given the returns up to each date."""
+    def state(self) -> Array:
+        """The mean of the hidden state at each date, given the data up to it."""
 
-    @property
     @abstractmethod
-    def smoothed(self) -> Array:
-        """The same, given all the returns."""
+    def volatility(self, smoothed: bool) -> Array:
+        """Its mean at each date, given the data up to it or else all of them."""
+
+    @abstractmethod
+    def band(self, levels: Array) -> Array:
+        """Quantiles of the smoothed volatility, shape (dates, levels)."""
 
     @abstractmethod
     def logs(self, x: Array, side: int) -> tuple[Array, Array]:
         """As in `inversion`, for the returns that are known, each given those before it."""
 
     @abstractmethod
-    def forecast(self, count: int) -> Forecast:
-        """That of the series at the next dates."""
-
-    def band(self, levels: Array) -> Array:
-        """Quantiles of the smoothed volatility, shape (dates, levels)."""
-        below = special.ndtri(self.smoothed.cumsum(axis=1)[:, :-1].clip(1e-15, 1 - 1e-15))
-        edges, scores = (self.scales[1:] + self.scales[:-1]) / 2, special.ndtri(levels)
-        return np.array([np.interp(scores, row, edges) for row in below])
+    def forecast(self, steps: Array) -> Forecast:
+        """That of the series after these intervals."""

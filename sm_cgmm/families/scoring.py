@@ -41,7 +41,7 @@ _ITERATED_TOL = 1e-3
 # Of several starts, so many of the most likely are followed to their roots.
 _FOLLOWED = 2
 # Points are the same within this share of each scale, and rivals within this log likelihood.
-_SAME, _AS_LIKELY = 0.05, 3.0
+_SAME, AS_LIKELY = 0.05, 3.0
 # Their first steps only have to come near a root.
 _FIRST_ITERATIONS, _FIRST_TOL = 20, 1e-3
 
@@ -67,11 +67,16 @@ class FamilyProblem(Problem):
         return _augmented(self, _candidates(self, options, warm)[0])
 
     def by_cgmm(self, options: Options, warm: Minimum | None = None) -> Minimum:
-        return (
-            _by_scoring(self, options, warm)
-            if self.own.defaults.scoring
-            else super().by_cgmm(options, warm)
-        )
+        """A family that nests another ends no less likely than that one."""
+        if not self.own.defaults.scoring:
+            return super().by_cgmm(options, warm)
+        found, simpler = _by_scoring(self, options, warm), self.own.nested(options)
+        if warm is not None or simpler is None or self.own.log_likelihood is None:
+            return found
+        one_start = replace(self, starts=self.starts[:1])
+        simple = _by_scoring(one_start, replace(options, restrictions=simpler), None)
+        gain = self.own.log_likelihood(simple.params) - self.own.log_likelihood(found.params)
+        return simple if gain > 0 and not simple.failure else found
 
     def weighted(self, first: Minimum, weights: Weights, options: Options) -> Minimum:
         if _applies(self, first):
@@ -304,6 +309,6 @@ def _by_scoring(problem: FamilyProblem, options: Options, warm: Minimum | None) 
     assert problem.own.log_likelihood is not None
     if others:
         gap = problem.own.log_likelihood(best.params) - problem.own.log_likelihood(others[0].params)
-        if gap * best.moments.nobs < _AS_LIKELY:
-            return replace(best, rival=others[0].params)
+        if gap * best.moments.nobs < AS_LIKELY:
+            return replace(best, rival=(others[0].params, gap * best.moments.nobs))
     return best

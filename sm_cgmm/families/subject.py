@@ -1,7 +1,7 @@
 """The fit of a family, from its data to what the results report."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,12 +13,13 @@ from sm_cgmm.data import dates
 from sm_cgmm.data.specification import Specification, refuse_collinear, refuse_constant
 from sm_cgmm.families.base import Family
 from sm_cgmm.families.laws.base import Distribution
+from sm_cgmm.families.likelihood import LikelihoodMoments, LikelihoodProblem, WithScores
 from sm_cgmm.families.moments import FamilyMoments, Request, continuum_of
 from sm_cgmm.families.processes.base import Process
 from sm_cgmm.families.processes.camle import ApproximateScores, RootProblem
 from sm_cgmm.families.processes.classical import AugmentedTransitions, augmented_transitions
 from sm_cgmm.families.processes.regression import LocationRegression
-from sm_cgmm.families.scoring import FamilyProblem
+from sm_cgmm.families.scoring import AS_LIKELY, FamilyProblem
 from sm_cgmm.gmm import diagnostics
 from sm_cgmm.gmm.alpha import NO_CONTINUUM
 from sm_cgmm.gmm.bandwidth import needed_maxlag, with_lags
@@ -40,6 +41,9 @@ from sm_cgmm.numerics import checks
 from sm_cgmm.numerics.arrays import Array
 from sm_cgmm.numerics.notes import Note
 from sm_cgmm.numerics.regularization import Relative
+
+# A parameter that ends so many times its start may have run away.
+_FAR = 100.0
 
 
 def _checked_family(spec: Specification, scores: bool) -> Family:
@@ -103,11 +107,20 @@ class FamilySubject(Subject):
     def __init__(
         self, own: FamilyMoments, notes: list[Note], kind: type[FamilyProblem] = FamilyProblem
     ) -> None:
+        kind = LikelihoodProblem if isinstance(own, LikelihoodMoments) else kind
         problem = kind(own, own.starts, own.defaults.alpha, own.chart, own=own)
         settings = replace(own.request.choices.frozen(), starts=np.array(own.starts))
         super().__init__(problem, settings, own.lines, notes, own.defaults)
         self.own, self.family, self.predictor = own, own.family, own.predictor
         self.time_series, self.may_be_robust = own.time_series, bool(settings.augment)
+
+    def completed(self, arguments: Mapping[str, Any], method: str) -> Mapping[str, Any]:
+        """One of the parameters that only set a hidden unit is held, unless the user holds one."""
+        units, fixed = self.own.units, checks.as_dict("fixed", arguments.get("fixed"))
+        if not units or fixed.keys() & set(units):
+            return arguments
+        value = self.own.starts[0][self.own.names.index(units[0])]
+        return {**arguments, "fixed": {**fixed, units[0]: value}}
 
     def refined(self) -> Subject:
         request = self.own.request
@@ -117,7 +130,11 @@ class FamilySubject(Subject):
         )
 
     def final_moments(self, found: Callable[[], Minimum]) -> Moments:
-        return found().moments if self.own.augment else self.moments
+        if not isinstance(self.own, LikelihoodMoments):
+            return found().moments if self.own.augment else self.moments
+        moments: Any = copy.copy(found().moments)
+        moments.exact = True
+        return moments
 
     def _tests(self, linear: Linearization, method: str) -> Tests:
         if method == "root":
@@ -129,13 +146,27 @@ class FamilySubject(Subject):
 
     def _in_time(self, linear: Linearization, asked: Dependence) -> Dependence:
         """`asked`, or its HAC form if it is the robust covariance of a series that needs it."""
-        if not asked.corrected or asked.across_rows:
+        if not asked.corrected or asked.across_rows or self.own.uncorrelated:
             return asked
         if not (self.time_series or dates.is_dated(self.own.request.sample)):
             return asked
         rows, places = mean_influence(linear.minimum, linear.scores), linear.minimum.moments.dates
         maxlag = needed_maxlag(rows, places) if np.isfinite(rows).all() else None
         return asked if maxlag is None else with_lags(asked, places, maxlag)
+
+    def _runaway(self, linear: Linearization, start: Array | None) -> str | None:
+        """Names a positive parameter that left its start for where the data are silent."""
+        starts = np.fmax(np.max(self.own.starts, axis=0), 0 if start is None else start)
+        positive = [(p.lower, p.upper) == (0, np.inf) for p in self.own.parameters]
+        far = positive & (linear.params > _FAR * starts) & (starts > 0) & ~linear.minimum.space.held
+        for place in np.flatnonzero(far):
+            value = linear.params[place]
+            if linear.unidentified[place] or not linear.covariance[place, place] < value**2:
+                return (
+                    f"{self.own.names[place]} ran away from {starts[place]:.3g} to {value:.3g}, "
+                    "toward a limit that is another model. Hold it with fixed=, or fit that model"
+                )
+        return None
 
     def inferred(self, found: Minimum, options: Options) -> Fit:
         """The default is the matrix formula unless the test rejects, and then the robust one."""
@@ -151,6 +182,9 @@ class FamilySubject(Subject):
             robust = self._in_time(linear, robust)
             if options.automatic or robust is not options.covariance:
                 linear = linear.under(robust)
+        linear.minimum = replace(
+            found, failure=self._runaway(linear, options.start) or found.failure
+        )
         fit = FamilyFit(self, self.problem, options, linear, tests)
         fit.reason = reason
         return fit
@@ -164,13 +198,20 @@ class FamilyFit(Fit):
     def choices(self) -> dict[str, Any]:
         return {"order": self.options.order} if self.options.method == "root" else {}
 
+    def outline(self) -> dict[str, Any]:
+        """A root is no estimate of two steps, however many rounds found it."""
+        found = super().outline()
+        if self.minimum.curvature is not None:
+            found["method"] = "score equations"
+        elif self.minimum.equations is not None and self.options.method == "cgmm":
+            found["method"] = "scoring"
+        return found
+
     def unidentified(self, near_bound: list[str]) -> dict[str, str]:
         return self.subject.family.unidentified(near_bound)
 
     def lines(self, names: list[str], bse: Array) -> Lines:
-        """Whether a family has kept its first two moments is known only after the first step."""
-        block = self.minimum.moments.classical
-        return [] if block is None else [("Moments", f"{block.size} classical, and the continuum")]
+        return self.subject.own.described(self.minimum)
 
     def _of_the_family(self, names: list[str], bse: Array) -> list[Note]:
         """What the family and its moments say of the estimates, and what the search found."""
@@ -178,11 +219,23 @@ class FamilyFit(Fit):
         family, rival = subject.family, estimate.rival
         notes = list(family.notes(params, bse, estimate.moments.nobs))
         # With an atom the likelihood that ranks the roots sees only the zeros.
-        if rival is not None and not family._has_atom and (abs(rival - params) > 3 * bse).any():
+        if rival is not None and not family._has_atom and (abs(rival[0] - params) > 3 * bse).any():
+            values, close = checks.format_params(names, rival[0]), rival[1] < AS_LIKELY
             text = (
-                f"Other values fit about as well: {checks.format_params(names, rival)}. The "
-                "data do not choose between the two, and the standard errors ignore that. Pass "
-                "them as start_params to see that fit."
+                f"The log-likelihood has another maximum, lower by {rival[1]:.0f}, near {values}."
+            )
+            if close:
+                text = (
+                    f"Other values fit about as well: {values}. The data do not choose between "
+                    "the two, and the standard errors ignore that."
+                )
+            text += " Pass them as start_params to see that fit."
+            notes.append(Note(text, EstimationWarning if close else None))
+        held = 0 if self.options.restrictions is None else len(self.options.restrictions[1])
+        if len(estimate.point) + held < len(params):
+            text = (
+                "No fit with jumps was as likely as the one without them, so that one is reported, "
+                "with the parameters of the jumps held. Use the simpler family."
             )
             notes.append(Note(text, EstimationWarning))
         if subject.time_series and ("Basis", "constant") in subject.lines:
@@ -230,8 +283,14 @@ class FamilyFit(Fit):
         problem: Any = self.problem
         return "quasi-ML", replace(problem, own=own).solve(plain, self.minimum)
 
-    def evidence(self, parametric: bool) -> Callable[[Linearization], float]:
-        return _against_the_family if parametric and self.settings.augment else pivot
+    def evidence(self, parametric: bool) -> Callable[[Linearization], float] | None:
+        if parametric and self.settings.augment:
+            return _against_the_family
+        return pivot if self.minimum.moments.size > len(self.minimum.point) else None
+
+    def resampled_pvalue(self, groups: Array, nrep: int, rng: np.random.Generator) -> float:
+        """Resampled scores hold exactly, and say nothing of the test."""
+        return np.nan
 
 
 def _against_the_family(linear: Linearization) -> float:
@@ -283,6 +342,9 @@ def _of_transitions(moments: AugmentedTransitions, linear: Linearization) -> _Te
 def continuum_contrast(linear: Linearization) -> _Tested:
     """The mean that is tested, with its weights, and a function that gives its rows."""
     moments, params, dependence = linear.minimum.moments, linear.params, _dependence(linear)
+    if isinstance(moments, WithScores):
+        contrast, rows = moments.contrast()
+        return contrast, lambda: rows
     if isinstance(moments, AugmentedTransitions):
         return _of_transitions(moments, linear)
     first = 0 if moments.classical is None else moments.classical.size

@@ -51,6 +51,8 @@ class Record:
     left_out: Array | None = None
     #: The units, dates and instruments of a dynamic panel.
     counts: dict[str, int] = field(default_factory=dict)
+    #: Whether the data are other than those that the estimates came from.
+    applied: bool = False
 
     @property
     def bse(self) -> Array:

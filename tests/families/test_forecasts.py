@@ -308,13 +308,14 @@ def test_the_variance_behind_prices_agrees_with_a_particle_filter(jumps, rng):
     start = rng.gamma(2.5, 0.016, 20_000)
     filtered, later, total = particle_filter(np.diff(prices[:, 0]), start, move, rng)
     found = family.filter(params, prices)
-    assert_allclose(found.filtered[1:] @ found.scales, filtered, rtol=0.025)
-    assert_allclose(found.smoothed[1:-15] @ found.scales, later, rtol=0.05)
+    # The belief is held to be a gamma distribution, which is a few percent off after a surprise.
+    errors = (
+        np.r_[found.volatility(False)[1:] / filtered, found.volatility(True)[1:-15] / later] - 1
+    )
+    assert np.abs(errors).mean() < 0.012 and np.abs(errors).max() < 0.07
     assert_allclose(log_density(found, found.returns[1:]).sum(), total, atol=0.4, rtol=0)
 
     # The next price's residual, by the filter, is at the level of the forecast's quantile.
     quantile = family.forecast(params, prices, np.ones(1), rng).ppf(LEVELS)[0, 0, 0]
     longer = family.filter(params, np.r_[prices, [[quantile]]])
     assert_allclose(stats.norm.cdf(normal_scores(longer, longer.returns[1:])[-1]), 0.025, rtol=0.03)
-    with pytest.raises(NotImplementedError, match="more frequent"):
-        F.Latent(F.Heston(1 / 4)).filter(params[:5], prices)

@@ -234,3 +234,22 @@ def test_daily_returns_agree_across_units(family):
     decimals, percent = (cg.CGMM(unit * returns, family=family).fit() for unit in (1, 100))
     assert decimals.converged and percent.converged
     assert_allclose(percent.tvalues, decimals.tvalues, rtol=1e-3)
+
+
+def test_complex_frequencies_give_the_transform_or_a_refusal():
+    F = cg.families
+    assert_allclose(F.Normal().cf(-1j, [0, 1]), np.exp(0.5))
+    assert_allclose(F.Gamma().cf([1 - 0.4j], [3, 2]), (1 - 2j * (1 - 0.4j)) ** -3)
+    # With no correlation, the log price less half its integrated variance is a martingale.
+    clock = F.Subordinated(2.0).cf([[-1j, 0]], [-0.5, 1, 3, 0.04, 0.4], [0, 0.04])
+    assert_allclose(clock, 1)
+    assert_allclose(F.CIR(50.0).cf(30j, [2, 0.05, 0.4], 0.1), (1 + 30 * 0.04) ** -1.25)
+    for call, message in [
+        (lambda: F.Gamma().cf(-0.6j, [3, 2]), "infinite"),
+        (lambda: F.CIR(50.0).cf(-30j, [2, 0.05, 0.4], 0.1), "infinite"),
+        (lambda: F.Heston(1.0).cf([[-50j, 0]], [0, 3, 0.04, 0.4, 0], [0, 0.04]), "infinite"),
+        (lambda: F.Stable().cf(-1j, [1.5, 0, 0, 1]), "real tau only"),
+        (lambda: F.ARMA(1, 0).cf([-1j], [0.5, 1]), "real tau only"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()

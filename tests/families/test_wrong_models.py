@@ -176,3 +176,26 @@ def test_a_crash_needs_t_errors(rng):
     results = cg.CGMM(x, family=F.StochasticVolatility(errors="t")).fit()
     exact, errors = volatility_likelihood.maximum_likelihood(x, "t")
     assert (abs(results.params - exact) < 1.5 * errors).all() and not noted(results, "errors='t'")
+
+
+def test_frequent_jumps_are_not_taken_for_their_mirror_image():
+    family, truth = F.Merton("bernoulli"), [0, 1, 0.8, 4, 1]
+    for seed in (0, 4, 7):
+        results = cg.CGMM(family.simulate(truth, 1500, rng=seed), family=family).fit()
+        assert results.log_likelihood() > results.log_likelihood(truth) - 1
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_jumps_never_fit_worse_than_none(seed):
+    x = F.Normal().simulate([0, 1], 500, rng=seed)
+    results = cg.CGMM(x, family=F.Merton()).fit()
+    assert results.log_likelihood() > stats.norm.logpdf(x, x.mean(), x.std()).sum() - 0.01
+    assert noted(results, "No fit with jumps")
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
+def test_a_parameter_that_runs_away_has_not_converged(data_file):
+    index = pd.read_csv(data_file("raw/GSPC.csv"), index_col=0, parse_dates=True)
+    prices, family = np.log(index["Close"]["1980":"1999"]), F.Latent(F.Heston(1 / 252))
+    results = cg.CGMM(prices, family=family, lags=30).fit()
+    assert results.params["kappa"] > 1e4 and not results.converged and noted(results, "ran away")

@@ -77,6 +77,11 @@ class BaseResults(ParameterResults):
     def _fit(self) -> Fit:
         """The working state of the fit, which loaded results compute again on demand."""
         model, record = self.model, self._record
+        if record.applied:
+            raise ValueError(
+                "This needs the data that the parameters were estimated on. Call it on the "
+                "results of the fit, and not on those of apply or append."
+            )
         with np.errstate(all="ignore"):
             options = model._options(self._arguments)
             fit = model._subject.fit_again(options, record.settings, record.params, record.bse)

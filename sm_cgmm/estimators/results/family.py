@@ -273,11 +273,14 @@ class FamilyResults(BaseResults):
         They are independent standard normal if the family is right. With several columns, each
         is also conditioned on the later columns of its date. `plot_diagnostics` draws them.
         """
-        (scores, positions), sample = self._family.quantile_residuals, self.model._spec.data
+        return self._by_observation(*self._family.quantile_residuals)
+
+    def _by_observation(self, values: Array, positions: Array) -> Any:
+        sample = self.model._spec.data
         if not sample.labelled:
-            return drop_single_column(scores.copy())
-        frame = pd.DataFrame(scores.copy(), sample.index[positions], sample.endog.names)
-        return frame.iloc[:, 0].rename(None) if scores.shape[1] == 1 else frame
+            return drop_single_column(values.copy())
+        frame = pd.DataFrame(values.copy(), sample.index[positions], sample.endog.names)
+        return frame.iloc[:, 0].rename(None) if values.shape[1] == 1 else frame
 
     def plot_diagnostics(self, lags: int = 20, ax: Any = None, fig: Any = None) -> Any:
         """A QQ plot of `resid_quantile`, and the autocorrelations of it and of its square.
@@ -358,25 +361,35 @@ class FamilyResults(BaseResults):
         found = self._family.forecast(checks.whole_number("steps", steps), dt, rng)
         return ForecastResults(*found, self.model._spec.data.labelled)
 
-    def _mean_volatility(self, probabilities: Array, name: str) -> Any:
-        sample, values = self.model._spec.data, probabilities @ self._family.filter.scales
+    def _by_date(self, values: Array, name: str) -> Any:
+        sample = self.model._spec.data
         return pd.Series(values, sample.index, name=name) if sample.labelled else values
+
+    @property
+    @_as_attribute()
+    def filtered_state(self) -> Any:
+        """The mean of the hidden state at each date, given the data up to that date.
+
+        It is the log variance h_t for `StochasticVolatility`, and the hidden component, such as
+        the variance v_t, for `Latent`. Every row has one, a missing return's too.
+        """
+        return self._by_date(self._family.filter.state, "filtered_state")
 
     @property
     @_as_attribute()
     def filtered_volatility(self) -> Any:
         """The mean of the hidden volatility at each date, given the data up to that date.
 
-        It is exp(h_t / 2) for `StochasticVolatility`, and √v_t, per unit of `dt`, for `Latent` of
-        `Heston` or `Bates`. Every row has one, a missing return's too. The filter is on a grid.
+        It is exp(h_t / 2) for `StochasticVolatility`. For `Latent` it is that of the diffusion,
+        √v_t in Heston's model, per unit of `dt`.
         """
-        return self._mean_volatility(self._family.filter.filtered, "filtered_volatility")
+        return self._by_date(self._family.filter.volatility(False), "filtered_volatility")
 
     @property
     @_as_attribute()
     def smoothed_volatility(self) -> Any:
         """As `filtered_volatility`, but given all the data."""
-        return self._mean_volatility(self._family.filter.smoothed, "smoothed_volatility")
+        return self._by_date(self._family.filter.volatility(True), "smoothed_volatility")
 
     def plot_volatility(self, alpha: float = 0.05, ax: Any = None, fig: Any = None) -> Any:
         """The filtered and the smoothed volatility, over the absolute returns.

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from sm_cgmm.estimators.results.family import FamilyResults
+from sm_cgmm.estimators.results.out_of_sample import OutOfSampleResults
 from sm_cgmm.gmm import restrictions as delta
 from sm_cgmm.gmm.indexed import pointwise_means
 from sm_cgmm.numerics import checks, scaling
@@ -96,7 +96,7 @@ _POINTS = 80
 _MOST_PANELS = 9
 
 
-class FittedResults(FamilyResults):
+class FittedResults(OutOfSampleResults):
     """Predictions with their errors, and the plot of the fit."""
 
     def _index_and_slopes(self, matrix: Array) -> tuple[Array, Array]:

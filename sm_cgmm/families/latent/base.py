@@ -13,13 +13,13 @@ from sm_cgmm.families.base import Family
 from sm_cgmm.families.data import complete_runs, with_gaps
 from sm_cgmm.families.laws.base import UnconditionalMoments, scale_sample
 from sm_cgmm.families.moments import FamilyDefaults, FamilyMoments, Request, WithClassical
-from sm_cgmm.families.predictive import Conditional, Forecast, GridFilter
+from sm_cgmm.families.predictive import Conditional, Filter, Forecast
 from sm_cgmm.gmm.alpha import FREQUENCIES
 from sm_cgmm.gmm.moments import Moments
 from sm_cgmm.numerics import checks, scaling
 from sm_cgmm.numerics.arrays import Array, as_columns
 from sm_cgmm.numerics.measures import Measure, Nodes
-from sm_cgmm.numerics.parameters import Parameter, Space
+from sm_cgmm.numerics.parameters import Space
 
 _MOST_LAGS = 200
 # Long windows leave a short series too few independent stretches for its errors.
@@ -106,11 +106,12 @@ class Stationary(Family):
         ndarray
             Complex, shape (k,).
         """
-        tau, width = np.array(tau, dtype=float, ndmin=1), self.dimension or 1
+        params = self._checked(params)
+        tau, width = np.atleast_1d(self._complex_or_real(tau, params)), self.dimension or 1
         tau = tau.reshape(len(tau), -1)
         if tau.shape[1] % width:
             raise ValueError(f"tau must have a multiple of {width} columns; got {tau.shape}.")
-        return self.characteristic(tau, self._checked(params))
+        return self.characteristic(tau, params)
 
     @abstractmethod
     def characteristic(self, tau: Array, params: Array) -> Array:
@@ -124,9 +125,9 @@ class Stationary(Family):
         return [(found, found.returns[~np.isnan(found.returns)])]
 
     def forecast(self, params: Array, past: Array, steps: Array, rng: Generator) -> Forecast:
-        return self._required_filter(params, past).forecast(len(steps))
+        return self._required_filter(params, past).forecast(steps)
 
-    def _required_filter(self, params: Array, series: Array) -> GridFilter:
+    def _required_filter(self, params: Array, series: Array) -> Filter:
         found = self.filter(params, series)
         if found is None:
             raise NotImplementedError(
@@ -213,10 +214,6 @@ class WindowMoments(UnconditionalMoments):
             # A simulated operator is costly and noisy, so its rounds stop early.
             scoring, suffice = 0.02 if family._gaussian else 1.0, family._gaussian
             self.defaults = FamilyDefaults(FREQUENCIES, "model", "parzen", 0.0, scoring, suffice)
-            # Waves are periodic, so a huge mean jump can look like a small one at a few nodes.
-            free, reach = Parameter("jump_loc"), float(np.ptp(rows))
-            bounded = free._replace(lower=-reach, upper=reach)
-            self.parameters = tuple(bounded if p == free else p for p in self.parameters)
 
     def _default_nodes(self, measure: Measure) -> Nodes:
         if self.layout == "pairs":

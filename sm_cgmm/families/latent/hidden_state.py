@@ -1,25 +1,37 @@
 """Affine processes with a state that is not observed."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.random import Generator
 
+from sm_cgmm.data.sample import Sample
+from sm_cgmm.families.data import complete_runs, with_gaps
+from sm_cgmm.families.latent.affine_filter import AffineFilter
 from sm_cgmm.families.latent.base import Stationary
-from sm_cgmm.families.predictive import GridFilter
-from sm_cgmm.families.processes.affine import AffineProcess
+from sm_cgmm.families.latent.filtered import FilteredMoments
+from sm_cgmm.families.moments import FamilyMoments, Request
+from sm_cgmm.families.predictive import Filter
+from sm_cgmm.families.processes.affine import AffineProcess, ContinuousAffine
 from sm_cgmm.families.processes.base import Sampled
 from sm_cgmm.families.processes.heston import LevelAndVariance
 from sm_cgmm.numerics import checks
 from sm_cgmm.numerics.arrays import Array, drop_single_column
+from sm_cgmm.numerics.notes import Note
 from sm_cgmm.numerics.parameters import Parameter, as_params
 
 # A simulated operator sums over batches of so many times the memory of the series, which leaves
 # out under a tenth of its long-run variance, and has some hundreds of batches at the least.
 _BATCH_MEMORIES, _LONGEST_BATCH, _SIMULATED_DATES, _SEED = 12, 1500, 400_000, 20030101
 _BATCH_STEPS = 4
+_UNFILTERED = Note(
+    "No filter serves this model, so the fit matches the joint characteristic function of a few "
+    "dates. Its errors can be two or three times those of the likelihood, its test has little "
+    "power, and it has no likelihood, filtered state or forecasts."
+)
 
 
 def _batch_covariance(points: Array, paths: Array, batch: int) -> Array:
@@ -45,24 +57,26 @@ class Latent(Stationary):
     r"""An affine process of which only some components are observed.
 
     ``Latent(Heston(dt))`` is Heston's model from log prices alone. The parameters are those of
-    the process. The fit matches the joint characteristic function of the observed components y
-    at L + 1 dates, where L is the model's `lags`:
+    the process, and a component that is not stationary is passed in levels. If one of two
+    components is observed and the other is a variance or an intensity, the fit solves the score
+    of the characteristic-function filter of Bates (2006). Otherwise, and with `lags` or
+    ``augment=False``, it matches the joint characteristic function of L + 1 dates,
 
     .. math::
 
-        \psi(\tau_0, \dots, \tau_L) = E \exp\left(i \sum_{j=0}^L \tau_j' y_{t+j}\right).
+        \psi(\tau_0, \dots, \tau_L) = E \exp\left(i \sum_{j=0}^L \tau_j' y_{t+j}\right),
 
-    A component that is not stationary is passed in levels, and y holds its increments.
+    where y holds the observed components, or their increments.
 
     Parameters
     ----------
     process : family
-        `Heston`, `Subordinated`, `DoubleOU`, `ThreeFactor` or an `AffineJumpDiffusion`,
-        with one fixed `dt`.
+        `Heston`, `Bates`, `Subordinated`, `DoubleOU`, `ThreeFactor` or an `AffineJumpDiffusion`.
+        Only the filter takes a `dt` that varies.
     observed : sequence of int, default (0,)
         The components that are the columns of the data.
     start : dict, optional
-        Starting values. `Heston` and `AffineJumpDiffusion` have their own.
+        Starting values. The families that are filtered have their own.
 
     Raises
     ------
@@ -77,6 +91,9 @@ class Latent(Stationary):
 
     References
     ----------
+    Bates, D. S. (2006). Maximum likelihood estimation of latent affine processes. Review of
+    Financial Studies 19.
+
     Carrasco, M., Chernov, M., Florens, J.-P. and Ghysels, E. (2003). Efficient estimation of
     jump diffusions and general dynamic models with a continuum of moment conditions.
 
@@ -103,7 +120,6 @@ class Latent(Stationary):
                 "process must be an affine family with several components, such as "
                 f"Heston(dt=1/252); got {process!r}."
             )
-        process._interval()
         observed = tuple(checks.whole_number("observed", j, 0) for j in np.ravel(self.observed))
         if (
             not observed
@@ -115,14 +131,22 @@ class Latent(Stationary):
                 f"{self.process.dimension}."
             )
         object.__setattr__(self, "observed", observed)
+        if not self._is_filtered:
+            process._interval()
         if self.start is not None:
             start = as_params("start", self.start, self.param_names)
             object.__setattr__(self, "start", dict(zip(self.param_names, start.tolist())))
 
     @property
-    def dt(self) -> float:
+    def dt(self) -> Any:
         """The time between rows."""
         return self.process.dt
+
+    @property
+    def _is_filtered(self) -> bool:
+        process, hidden = self.process, (1 - self.observed[0],)
+        two = isinstance(process, ContinuousAffine) and process.dimension == 2
+        return two and len(self.observed) == 1 and process.non_negative == hidden
 
     @property
     def _default_lags(self) -> int:
@@ -159,14 +183,76 @@ class Latent(Stationary):
         carried = np.zeros((len(tau), process.dimension), dtype=complex)
         for own in tau.reshape(len(tau), -1, self.dimension).swapaxes(0, 1)[::-1]:
             carried[:, list(self.observed)] += own
-            constant, slope = process._exponent(carried, params, self.dt)
+            constant, slope = process._exponent(carried, params, process._interval())
             total, carried = total + constant, -1j * slope
             carried[:, integrated] = 0
         horizon = min(40 / rate, np.inf if process._closed_form else 1e4 * self.dt)
         return np.exp(total + process._exponent(carried, params, horizon)[0])
 
-    def filter(self, params: Array, series: Array) -> GridFilter | None:
-        return self.process._filter(params, series[:, 0]) if self.observed == (0,) else None
+    def moments(self, request: Request) -> FamilyMoments:
+        # Results that were saved with lags are fitted again with them.
+        lags = request.choices.frozen().lags if request.lags is None else request.lags
+        if not (self._is_filtered and request.augmented and lags is None):
+            self.process._interval()
+            moments = super().moments(request)
+            moments.data_notes = [_UNFILTERED] * (not self._is_filtered and request.augmented)
+            return moments
+        complete_runs(request.sample, 2, self.label)
+        series, positions = self._observations(request.sample)
+        changes = self._transform(series)
+        changes = changes[~np.isnan(changes[:, 0])]
+        moments = FilteredMoments(self._on(request.sample), request, series, changes, positions)
+        moments.units = self.process._clock_units
+        return moments
+
+    def _on(self, sample: Sample) -> "Latent":
+        if not isinstance(self.dt, str):
+            return self
+        return replace(self, process=self.process._every(self.process._sample_steps(sample)))
+
+    def without_data(self) -> "Latent":
+        return replace(self, process=self.process.without_data())
+
+    def _observations(self, sample: Sample) -> tuple[Array, Array]:
+        """A return may span a gap."""
+        return with_gaps(sample), sample.kept[1:]
+
+    def _past(self, sample: Sample) -> Array:
+        return with_gaps(sample)
+
+    def _future_steps(self, past: pd.Index, future: pd.Index, dt: Any) -> Array:
+        return self.process._future_steps(past, future, dt)
+
+    def _filters(self, params: Array, series: Array, near: Any, finer: bool) -> Filter:
+        times = np.r_[0, self.process._steps(len(series) - 1).cumsum()]
+        return AffineFilter(
+            self.process, self.observed[0], params, series[:, 0], times, near, finer
+        )
+
+    def filter(self, params: Array, series: Array) -> Filter | None:
+        if not self._is_filtered:
+            return None
+        found = self._filters(params[None], series, None, False)
+        if not found.succeeded:
+            at = checks.format_params(self.param_names, params)
+            raise ValueError(
+                f"{self.label} cannot be filtered at {at}: it is not stationary there, or a return "
+                "is too far from anything that it allows. Use values nearer to the data."
+            )
+        return found
+
+    @property
+    def _normal_jumps(self) -> bool:  # type: ignore[override]
+        return self.process._normal_jumps
+
+    def _nested(self, start: Array) -> dict[str, float]:
+        return {} if self.start else self.process._nested(start)
+
+    def _beyond_nested(self, params: Array) -> list[Array]:
+        return self.process._beyond_nested(params)
+
+    def notes(self, params: Array, bse: Array, nobs: int) -> list[Note]:
+        return self.process.notes(params, bse, nobs)
 
     @property
     def _has_operator(self) -> bool:
@@ -185,7 +271,7 @@ class Latent(Stationary):
     def starts(self, series: Array) -> list[Array]:
         if self.start is not None:
             return [self.process._checked(self.start)]
-        starts = self.process._latent_starts(series, tuple(self.observed))
+        starts = self.process._latent_starts(series, tuple(self.observed), np.nanmean(self.dt))
         if not starts:
             raise ValueError(
                 f"There is no rule for starting {self.label}. Give Latent(..., start={{...}}) "

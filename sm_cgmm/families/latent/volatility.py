@@ -2,27 +2,27 @@
 
 import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from numpy.random import Generator
-from scipy import fft, linalg, special, stats
-from scipy.optimize import elementwise
+from scipy import fft, linalg, special
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from sm_cgmm.data.sample import Sample
 from sm_cgmm.families.data import complete_runs, level_notes, with_gaps
 from sm_cgmm.families.latent.base import Stationary
+from sm_cgmm.families.latent.filtered import FilteredMoments
 from sm_cgmm.families.latent.linear_series import ARMA
+from sm_cgmm.families.latent.volatility_filter import LogVariance, LogVarianceFilter, normal_score
 from sm_cgmm.families.moments import FamilyDefaults, FamilyMoments, Request
-from sm_cgmm.families.predictive import Forecast, GridFilter
+from sm_cgmm.families.predictive import Filter
 from sm_cgmm.families.processes.observed_volatility import LOG_VARIANCE_PARAMETERS
 from sm_cgmm.gmm.alpha import FREQUENCIES
 from sm_cgmm.gmm.indexed import Indexed
 from sm_cgmm.gmm.moments import Products
 from sm_cgmm.numerics import checks
-from sm_cgmm.numerics.arrays import Array, row_blocks, row_products
+from sm_cgmm.numerics.arrays import Array, row_products
 from sm_cgmm.numerics.notes import Note
 from sm_cgmm.numerics.parameters import Chart, Parameter
 
@@ -30,6 +30,7 @@ _LOG_CHI2_MEAN = special.digamma(0.5) + np.log(2)
 # No sample tells more degrees of freedom than the upper end from normal errors.
 _DF = Parameter("df", 2.0, 200.0, open=True)
 _START_DF = 10.0
+_RHO = Parameter("rho", -1.0, 1.0, open=True)
 # For the log of a χ² variable, in standard deviations. The trapezoid rule has six digits on it.
 _MIXING_GRID = np.arange(-14.0, 5.5, 0.65)
 
@@ -46,9 +47,6 @@ _MANY_ZEROS = 0.1
 # The returns on each side that measure the volatility of a date, and the chance of a false note.
 _NEIGHBOURS, _LEVEL = 10, 0.01
 
-# The filter's grid, in standard deviations of the log variance.
-_REACH, _MOST_STATES = 8.0, 1500
-
 _DEGREES = 40
 # Gauss-Hermite nodes, and the orthonormal polynomials (rows) times the roots of the weights.
 _STATES, _POLYNOMIALS = linalg.eigh_tridiagonal(np.zeros(_DEGREES), np.sqrt(np.arange(1, _DEGREES)))
@@ -63,14 +61,19 @@ class StochasticVolatility(Stationary):
         r_t = e^{h_t / 2} \varepsilon_t, \qquad
         h_t = \mu + \phi (h_{t-1} - \mu) + \sigma u_t,
 
-    with μ = ``mean``, φ = ``persistence`` and σ = ``sigma``. u is standard normal, and ε is
-    independent of it with unit variance. The returns are demeaned, and exact zeros count as
+    with μ = ``mean``, φ = ``persistence`` and σ = ``sigma``. u is standard normal, and ε has
+    unit variance. The returns are demeaned, and exact zeros count as
     missing in the fit. `cf` is the joint characteristic function of log r².
 
     Parameters
     ----------
     errors : {"normal", "t"}, default "normal"
-        The distribution of e. Student's t, scaled to unit variance, adds the parameter ``df``.
+        The distribution of ε. Student's t, scaled to unit variance, adds the parameter ``df``.
+    leverage : bool, default False
+        Whether to add ``rho``, the correlation of ε_t with the next shock u_{t+1}; for t errors,
+        of its normal score. The fit then solves the score of the filter's likelihood.
+    centre : float, optional
+        The mean of the returns, if it is known. By default it is that of the sample.
 
     Raises
     ------
@@ -85,6 +88,9 @@ class StochasticVolatility(Stationary):
     ----------
     Taylor, S. J. (1986). Modelling Financial Time Series.
 
+    Harvey, A. C. and Shephard, N. (1996). Estimation of an asymmetric stochastic volatility
+    model for asset returns. Journal of Business and Economic Statistics 14.
+
     Examples
     --------
     >>> import sm_cgmm as cg
@@ -96,38 +102,73 @@ class StochasticVolatility(Stationary):
     """
 
     errors: str = "normal"
+    leverage: bool = False
+    centre: float | None = None
     _default_lags = 40
     _least_lags = 1
-    # The mean of the returns.
-    _unlisted = 1
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "errors", checks.choose("errors", self.errors, ("normal", "t")))
+        object.__setattr__(self, "leverage", checks.flag("leverage", self.leverage))
+        if self.centre is not None:
+            object.__setattr__(self, "centre", checks.finite_number("centre", self.centre))
 
     @property
     def label(self) -> str:
-        return "StochasticVolatility" + " with t errors" * (self.errors == "t")
+        added = ["t errors"] * (self.errors == "t") + ["leverage"] * self.leverage
+        return " with ".join(filter(None, ["StochasticVolatility", " and ".join(added)]))
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return *LOG_VARIANCE_PARAMETERS, *[_DF] * (self.errors == "t")
+        return *LOG_VARIANCE_PARAMETERS, *[_DF] * (self.errors == "t"), *[_RHO] * self.leverage
+
+    @property
+    def _unlisted(self) -> int:  # type: ignore[override]
+        return int(self.centre is None)
+
+    def _centre_of(self, returns: Array) -> float:
+        return float(np.nanmean(returns)) if self.centre is None else self.centre
+
+    def held(self, sample: Sample) -> Self:
+        return replace(self, centre=self._centre_of(sample.endog.values))
 
     def _transform(self, series: Array) -> Array:
-        squares = (series - np.nanmean(series)) ** 2
+        squares = (series - self._centre_of(series)) ** 2
         return np.log(np.maximum(squares, 1e-16 * np.nanmean(squares)))
 
     def moments(self, request: Request) -> FamilyMoments:
-        if request.augmented and request.lags is None:
-            return VolatilityMoments(self, request)
-        return super().moments(request)
+        if not request.augmented or request.lags is not None:
+            return super().moments(request)
+        complete_runs(request.sample, 3, self.label)
+        returns = with_gaps(request.sample)
+        notes = _zero_notes(int(np.sum(returns == 0)), len(request.sample.kept), self.label)
+        returns[returns == 0] = np.nan
+        known = np.flatnonzero(~np.isnan(returns))
+        kind = FilteredMoments if self.leverage else VolatilityMoments
+        moments = kind(self, request, returns, self._transform(returns[known]), known)
+        moments.data_notes = notes
+        return moments
 
-    def filter(self, params: Array, series: Array) -> GridFilter:
-        return LogVarianceFilter(params, series[:, 0])
+    def _model(self, params: Array, centre: float) -> LogVariance:
+        df, rho = params[3] if self.errors == "t" else np.inf, params[-1] * self.leverage
+        return LogVariance(params[0], params[1], params[2], df, rho, centre)
+
+    def filter(self, params: Array, series: Array) -> Filter:
+        return LogVarianceFilter([self._model(params, self._centre_of(series))], series[:, 0])
+
+    def _filters(self, params: Array, series: Array, near: Any, finer: bool) -> Filter:
+        models = [self._model(each, self._centre_of(series)) for each in params]
+        return LogVarianceFilter(models, series[:, 0], self.centre is None, finer)
 
     def _check_data(self, sample: Sample) -> list[Note]:
         return super()._check_data(sample) + level_notes(*sample.endog, "returns")
 
     def characteristic(self, tau: Array, params: Array) -> Array:
+        if self.leverage:
+            raise NotImplementedError(
+                "With leverage the joint characteristic function of log r² has no closed form, so "
+                "there is no cf, and no fit with augment=False, lags or a measure. Leave those out."
+            )
         mean, persistence, sigma = params[:3]
         correlation = linalg.toeplitz(persistence ** np.arange(tau.shape[1]))
         spread = np.sum(tau @ correlation * tau, axis=1) * sigma**2 / (1 - persistence**2)
@@ -150,10 +191,17 @@ class StochasticVolatility(Stationary):
         return np.exp((logs - mixing).clip(max=600)) * (1 - 1 / half), weights / weights.sum()
 
     def draw(self, params: Array, nobs: int, rng: Generator) -> Array:
-        scale = np.exp(ARMA(1, 0, "c").draw(params[:3] ** [1, 1, 2], nobs, rng) / 2)
-        if self.errors == "t":
-            return scale * rng.standard_t(params[3], nobs) * np.sqrt(1 - 2 / params[3])
-        return scale * rng.standard_normal(nobs)
+        from scipy import signal
+
+        mean, persistence, sigma, df, rho, centre = self._model(params, self.centre or 0.0)
+        logs = ARMA(1, 0, "c").draw(params[:3] ** [1, 1, 2], nobs, rng)
+        errors = rng.standard_normal(nobs) if np.isinf(df) else rng.standard_t(df, nobs)
+        errors *= np.sqrt(1 - 2 / df)
+        if rho:
+            own = logs[1:] - mean - persistence * (logs[:-1] - mean)
+            shocks = np.sqrt(1 - rho**2) * own + sigma * rho * normal_score(df)(errors[:-1])
+            logs = mean + signal.lfilter([1], [1, -persistence], np.r_[logs[0] - mean, shocks])
+        return centre + np.exp(logs / 2) * errors
 
     def starts(self, series: Array) -> list[Array]:
         mean = series.mean()
@@ -164,7 +212,7 @@ class StochasticVolatility(Stationary):
         best = np.argmax(shapes @ covariances / np.linalg.norm(shapes, axis=1))
         variance = max(shapes[best] @ covariances / (shapes[best] @ shapes[best]), 0.05)
         start = mean - _LOG_CHI2_MEAN, grid[best], np.sqrt(variance * (1 - grid[best] ** 2))
-        return [np.array([*start, *[_START_DF] * (self.errors == "t")])]
+        return [np.array([*start, *[_START_DF] * (self.errors == "t"), *[0.0] * self.leverage])]
 
     def _chart(self, data: Array) -> Chart:
         """The standard deviation of h for that of its innovation, and a multiple of 1 / df."""
@@ -172,84 +220,11 @@ class StochasticVolatility(Stationary):
         def rescaled(params: Array, power: float) -> Array:
             result = params.copy()
             result[2] *= (1 - params[1] ** 2) ** power
-            result[3:] = _DF.lower * _DF.upper / params[3:]
+            result[df] = _DF.lower * _DF.upper / params[df]
             return result
 
-        changed = tuple(range(2, len(self.parameters)))
-        return Chart(lambda p: rescaled(p, -0.5), lambda p: rescaled(p, 0.5), changed)
-
-
-class LogVarianceFilter(GridFilter):
-    """The recursion of Kitagawa (1987) and of Fridman and Harris (1998).
-
-    The densities are smooth, so the error of the grid is far below that of any particle filter.
-    """
-
-    def __init__(self, params: Array, returns: Array) -> None:
-        mean, persistence, sigma = params[:3]
-        innovation = np.sqrt(1 - persistence**2)
-        step = min(0.8 * innovation, 0.4 * innovation / sigma, 0.25)
-        grid = np.linspace(-_REACH, _REACH, min(int(2 * _REACH / step), _MOST_STATES))
-        self.scales = np.exp((mean + grid * sigma / innovation).clip(-600, 600) / 2)
-        self._centre, self._start = np.nanmean(returns), special.softmax(-(grid**2) / 2)
-        self.returns = returns - self._centre
-        gaps = (grid - persistence * grid[:, None]) / innovation
-        self.moves = special.softmax(-(gaps**2) / 2, axis=1)
-        self.errors: Any = stats.norm()
-        if len(params) > 3:
-            self.errors = stats.t(params[3], scale=np.sqrt(1 - 2 / params[3]))
-
-    @cached_property
-    def _forward(self) -> tuple[Array, Array]:
-        """The probabilities of the states at each date, before and after its return is seen."""
-        before, after = np.empty((2, len(self.returns), len(self.scales)))
-        belief = self._start
-        for block in row_blocks(*before.shape):
-            logs = self.errors.logpdf(self.returns[block, None] / self.scales)
-            logs = np.nan_to_num(logs - np.log(self.scales))
-            for date, row in enumerate(np.exp(logs - logs.max(axis=1)[:, None]), block.start):
-                before[date] = belief
-                joint = belief * row
-                after[date] = joint / joint.sum()
-                # The floor keeps every state possible, however wild the next return.
-                belief = after[date] @ self.moves + 1e-300
-        return before, after
-
-    @property
-    def filtered(self) -> Array:
-        return self._forward[1]
-
-    @cached_property
-    def smoothed(self) -> Array:
-        before, after = self._forward
-        result = after.copy()
-        for date in range(len(result) - 2, -1, -1):
-            result[date] *= self.moves @ (result[date + 1] / before[date + 1])
-        return result
-
-    def logs(self, x: Array, side: int) -> tuple[Array, Array]:
-        beliefs, result = self._forward[0][~np.isnan(self.returns)], np.empty(len(x))
-        method = (self.errors.logcdf, self.errors.logpdf, self.errors.logsf)[side + 1]
-        for block in row_blocks(*beliefs.shape):
-            terms = method(x[block, None] / self.scales) - (side == 0) * np.log(self.scales)
-            result[block] = special.logsumexp(terms + np.log(beliefs[block]), axis=1)
-        return result, np.zeros(len(x), dtype=bool)
-
-    def forecast(self, count: int) -> Forecast:
-        beliefs, unit = np.empty((count, len(self.scales))), np.median(self.scales)
-        for before, belief in zip([self.filtered[-1], *beliefs], beliefs):
-            belief[:] = before @ self.moves
-
-        def excess(position: Array, step: Array, level: Array) -> Array:
-            given = self.errors.cdf(np.sinh(position)[..., None] * unit / self.scales)
-            return np.sum(given * beliefs[step.astype(int)], -1) - level
-
-        def ppf(levels: Array) -> Array:
-            arguments = np.arange(count)[:, None, None], levels
-            root = elementwise.find_root(excess, (-40.0, 40.0), args=arguments).x
-            return self._centre + np.sinh(root) * unit
-
-        return Forecast(np.full((count, 1), self._centre), ppf)
+        df = [3] * (self.errors == "t")
+        return Chart(lambda p: rescaled(p, -0.5), lambda p: rescaled(p, 0.5), (2, *df))
 
 
 class VolatilityMoments(FamilyMoments, Indexed):
@@ -267,15 +242,12 @@ class VolatilityMoments(FamilyMoments, Indexed):
         replace(FREQUENCIES, factor=1e-3), "model", "parzen", scoring=0.1, starts_suffice=True
     )
 
-    def __init__(self, family: StochasticVolatility, request: Request) -> None:
+    def __init__(
+        self, family: Any, request: Request, series: Array, data: Array, positions: Array
+    ) -> None:
         request.refuse("stochastic volatility, which uses no instruments", "basis")
-        complete_runs(request.sample, 3, family.label)
-        returns = with_gaps(request.sample)[:, 0]
-        zeros = returns == 0
-        self.data_notes = _zero_notes(int(zeros.sum()), len(request.sample.kept), family.label)
-        returns[zeros] = np.nan
-        returns -= np.nanmean(returns)
-        super().__init__(family, request, family._transform(returns[~np.isnan(returns), None]))
+        super().__init__(family, request, data)
+        returns = series[:, 0] - family._centre_of(series)
 
         def default_widths() -> Array:
             places = np.arange(0, len(_WIDTHS) - 0.9, 0.5 if request.finer else 1)
@@ -299,7 +271,8 @@ class VolatilityMoments(FamilyMoments, Indexed):
 
     def simulated(self, params: Array, rng: Generator) -> Self:
         result = copy.copy(self)
-        result._take(np.where(self._used, self.family.draw(params, len(self._used), rng), np.nan))
+        drawn = self.family.draw(params, len(self._used), rng) - (self.family.centre or 0.0)
+        result._take(np.where(self._used, drawn, np.nan))
         return result
 
     def _take(self, returns: Array) -> None:

@@ -69,7 +69,8 @@ class Distribution(Family):
         Parameters
         ----------
         tau : array_like
-            Frequencies: shape (k,), or (k, d) in several dimensions.
+            Frequencies: shape (k,), or (k, d) in several dimensions. They may be complex within
+            the `strip`, where ``cf(-1j)`` is E exp(x).
         params : array_like, dict or Series
             In the order of `param_names`, or by name.
 
@@ -81,9 +82,10 @@ class Distribution(Family):
         Raises
         ------
         ValueError
-            If a parameter is missing or out of bounds.
+            If a parameter is missing or out of bounds, or a complex `tau` is not in the strip.
         """
-        return self.characteristic(self._frequencies(tau), self._checked(params))
+        params = self._checked(params)
+        return self.characteristic(self._frequencies(tau, params), params)
 
     @abstractmethod
     def characteristic(self, tau: Array, params: Array) -> Array:
@@ -121,6 +123,10 @@ class Distribution(Family):
             )
         parts = self._mixture(params)
         return [(Mixed([(w, law.frozen(p) or law._inverted(p)) for w, law, p in parts]), data)]
+
+    def _is_finite(self, tilts: Array, params: Array) -> bool | None:
+        strip = self.strip(params)
+        return strip and bool(strip[0] < tilts.min() and tilts.max() < strip[1])
 
     def _check_data(self, sample: Sample) -> list[Note]:
         check_support(sample, self.non_negative, self.label)

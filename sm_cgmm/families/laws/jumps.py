@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.random import Generator
 
+from sm_cgmm.families.base import without_jumps
 from sm_cgmm.families.laws.base import Distribution, check_scalar_law
 from sm_cgmm.families.laws.gamma import clipped_moments
 from sm_cgmm.families.laws.normal import Normal
@@ -23,6 +24,9 @@ _VERY_RARE_AND_FREQUENT: _Regimes = (0.01, 0.95), (2.0, 0.35)
 
 class JumpDistribution(Distribution):
     """A law whose parameters after `intensity` describe the jumps."""
+
+    def _nested(self, start: Array) -> dict[str, float]:
+        return {} if self._has_atom else without_jumps(self.param_names, start)
 
     def unidentified(self, on_bound: Collection[str]) -> dict[str, str]:
         if "intensity" not in on_bound:
@@ -85,6 +89,7 @@ class Merton(JumpDistribution):
     """
 
     jumps: str = "poisson"
+    _normal_jumps = True
 
     def __post_init__(self) -> None:
         object.__setattr__(
@@ -124,7 +129,18 @@ class Merton(JumpDistribution):
         return rng.normal(loc + count * jump_loc, np.sqrt(scale**2 + count * jump_scale**2))
 
     def _further_starts(self, data: Array) -> list[Array]:
-        return self.starts(data, _VERY_RARE_AND_FREQUENT[: 1 + (self.jumps == "poisson")])
+        """With large and frequent jumps, the rows without one lie at one end of the data."""
+        starts = self.starts(data, _VERY_RARE_AND_FREQUENT[: 1 + (self.jumps == "poisson")])
+        intensity = 0.8 if self.jumps == "bernoulli" else 1.6
+        for values in (np.sort(data), np.sort(data)[::-1]):
+            calm = values[: max(len(data) // 5, 2)]
+            scale = max(calm.std(), 0.1 * data.std())
+            starts.append(
+                np.array(
+                    [calm.mean(), scale, intensity, (data.mean() - calm.mean()) / intensity, scale]
+                )
+            )
+        return starts
 
     def starts(self, data: Array, regimes: _Regimes = _RARE_AND_COMMON) -> list[Array]:
         gap = clipped_moments(data)[0] - np.median(data)

@@ -157,6 +157,10 @@ class MultivariateNormal(Distribution):
         loc, scale, correlation = self._parts(params)
         return gaussian_conditionals(data - loc, correlation * np.outer(scale, scale))
 
+    def _given_past(self, params: Array, data: Array, column: int) -> Conditional:
+        loc, scale, _ = self._parts(params)
+        return stats.norm(loc[column], scale[column]), data[:, column]
+
     def draw(self, params: Array, nobs: int, rng: Generator) -> Array:
         loc, scale, correlation = self._parts(params)
         normals = rng.standard_normal((nobs, self.dimension)) @ np.linalg.cholesky(correlation).T

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
-from scipy import linalg
+from scipy import linalg, stats
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from sm_cgmm.families.data import Transitions
 from sm_cgmm.families.moments import FamilyMoments, Request
-from sm_cgmm.families.predictive import Conditional, Forecast, GridFilter, gaussian_conditionals
+from sm_cgmm.families.predictive import Conditional, Forecast, gaussian_conditionals
 from sm_cgmm.families.processes.affine_moments import AffineMoments
 from sm_cgmm.families.processes.base import Process, Sampled
 from sm_cgmm.numerics import checks, riccati
@@ -28,6 +28,10 @@ class AffineProcess(Process):
     _closed_form = True
     #: Whether the transitions are normal.
     _gaussian = False
+    #: Whether `_exponent` takes complex frequencies, and is not real where it should be infinite.
+    _analytic = False
+    #: Parameters that only the unit of the second component separates.
+    _clock_units: tuple[str, ...] = ()
 
     @abstractmethod
     def _exponent(self, tau: Array, params: Array, dt: Any) -> tuple[Array, Array]:
@@ -50,6 +54,23 @@ class AffineProcess(Process):
             return super().one_step(params, data)
         mean, covariance = self.cumulants(params, data, 2)
         return gaussian_conditionals(data.outcome - mean, covariance)
+
+    def _given_past(self, params: Array, data: Transitions, column: int) -> Conditional:
+        values, axis = data.outcome[:, column], np.eye(data.outcome.shape[1])[column]
+        if axis[-1]:
+            return super()._given_past(params, data, column)
+        if self._gaussian:
+            mean, covariance = self.cumulants(params, data, 2)[:2]
+            return stats.norm(mean[:, column], covariance[:, column, column] ** 0.5), values
+        return self._inverted(params, data, axis), values
+
+    def _is_finite(self, tilts: Array, params: Array) -> bool | None:
+        if not self._analytic:
+            return None
+        tau = -1j * tilts.reshape(-1, self.dimension or 1)
+        # Past an explosion a formula goes on, but its logarithm is no longer real.
+        constant = self._exponent(tau, params, self._interval())[0]
+        return bool((np.abs(constant - constant.real) < 1e-9).all())
 
     def forecast(self, params: Array, past: Array, steps: Array, rng: Generator) -> Forecast:
         """In continuous time, several steps are one long step."""
@@ -75,11 +96,7 @@ class AffineProcess(Process):
         mean, covariance = self.cumulants(params, data, 2)[:2]
         return mean[::2], np.diagonal(covariance[::2], axis1=1, axis2=2)
 
-    def _filter(self, params: Array, levels: Array) -> GridFilter | None:
-        """That of the volatility, if the first column alone is observed."""
-        return None
-
-    def _latent_starts(self, observed: Array, columns: tuple[int, ...]) -> list[Array]:
+    def _latent_starts(self, observed: Array, columns: tuple[int, ...], dt: float) -> list[Array]:
         """Starting values from some of the columns alone; none if there is no rule."""
         return []
 
@@ -99,7 +116,7 @@ class AffineProcess(Process):
 class ContinuousAffine(AffineProcess):
     """A process whose transform, cumulants and paths all follow from its coefficients."""
 
-    _closed_form = False
+    _closed_form, _analytic = False, True
 
     @abstractmethod
     def _coefficients(self, params: Array) -> riccati.Coefficients:
@@ -162,16 +179,11 @@ class ContinuousAffine(AffineProcess):
     def _slowest_rate(self, params: Array) -> float:
         """How fast the stationary components forget their start."""
         own = [j for j in range(self.dimension or 1) if j not in self._integrated]
-        slopes = self._mean_drift(params)[1:][np.ix_(own, own)]
+        slopes = self._coefficients(params).with_jumps()[0][1:][np.ix_(own, own)]
         return float(-np.linalg.eigvals(slopes).real.max(initial=-np.inf))
 
-    def _mean_drift(self, params: Array) -> Array:
-        coefficients = self._coefficients(params)
-        jumps = [np.outer(j.intensity, j.mean + j.exponential) for j in coefficients.jumps]
-        return np.sum([coefficients.drift, *jumps], axis=0)
-
     def _first_state(self, params: Array, rng: Generator) -> Array:
-        rate, drift = self._slowest_rate(params), self._mean_drift(params)
+        rate, drift = self._slowest_rate(params), self._coefficients(params).with_jumps()[0]
         if rate <= 0:
             raise ValueError(
                 f"{self.label} is not stationary at these parameters: a component does not "

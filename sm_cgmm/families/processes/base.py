@@ -64,7 +64,8 @@ class Process(Family):
         Parameters
         ----------
         tau : array_like
-            Frequencies: shape (k,), or (k, d) for a vector process.
+            Frequencies: shape (k,), or (k, d) for a vector process. An affine diffusion, with any
+            jumps that are declared, takes complex ones where the function is finite.
         params : array_like, dict or Series
             In the order of `param_names`, or by name.
         state : array_like
@@ -79,13 +80,15 @@ class Process(Family):
         Raises
         ------
         ValueError
-            If a parameter is out of bounds, or `state` has the wrong shape.
+            If a parameter is out of bounds, `state` has the wrong shape, or a complex `tau` is
+            not allowed.
         NotImplementedError
             If the family has no characteristic function.
         """
         if not self._has_cf:
             raise NotImplementedError(f"{self.label} has no characteristic function.")
-        tau, state = self._frequencies(tau), np.asarray(state, dtype=float)
+        params = self._checked(params)
+        tau, state = self._frequencies(tau, params), np.asarray(state, dtype=float)
         dimension = self.dimension or (tau.shape[1] if tau.ndim == 2 else 1)
         width = dimension * self.order
         if width > 1 and state.shape[-1:] != (width,):
@@ -93,7 +96,7 @@ class Process(Family):
                 f"state must have shape ({width},) or (n, {width}); got {state.shape}."
             )
         points, states = tau.reshape(-1, dimension), state.reshape(-1, width)
-        values = self.characteristic(points, self._checked(params), states, self._interval())
+        values = self.characteristic(points, params, states, self._interval())
         values = values[0] if state.ndim == (width > 1) else values
         return values[..., 0] if tau.ndim == (dimension > 1) else values
 
@@ -131,14 +134,19 @@ class Process(Family):
                 f"{self.label} {why}, so its density is unknown. Check it by its "
                 "overidentification test and by simulate."
             )
+        return [(self._inverted(params, data, np.ones(1)), data.outcome[:, 0])]
+
+    def _inverted(self, params: Array, data: Transitions, axis: Array) -> ByRow:
+        """The distribution of each outcome along an `axis`."""
 
         def cf(tau: Array, rows: Array) -> Array:
             if not len(rows):
                 return np.empty((0, len(tau)))
-            return self.characteristic(tau[:, None], params, data.state[rows], data.dt[rows[0]])
+            return self.characteristic(
+                np.outer(tau, axis), params, data.state[rows], data.dt[rows[0]]
+            )
 
-        outcome = data.outcome[:, 0]
-        return [(ByRow(cf, data.dt, float(np.std(outcome - data.state[:, 0]))), outcome)]
+        return ByRow(cf, data.dt, float(np.std((data.outcome - data.state[:, : len(axis)]) @ axis)))
 
     def forecast(self, params: Array, past: Array, steps: Array, rng: Generator) -> Forecast:
         if self._defines("step"):
@@ -332,8 +340,12 @@ class Sampled(Process):
         low, high = data.dt.min(), data.dt.max()
         return f"{self.label}, dt = {low:.4g}" + f" to {high:.4g}" * bool(high > low)
 
+    def _every(self, dt: Any) -> Any:
+        """The same process at other intervals."""
+        return replace(self, dt=dt)
+
     def without_data(self) -> Any:
-        return replace(self, dt="dates") if isinstance(self.dt, np.ndarray) else self
+        return self._every("dates") if isinstance(self.dt, np.ndarray) else self
 
 
 def _checked_interval(dt: Any) -> Any:

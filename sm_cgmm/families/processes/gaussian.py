@@ -9,6 +9,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy import linalg, special
 
+from sm_cgmm.families.base import without_jumps
 from sm_cgmm.families.data import Transitions
 from sm_cgmm.families.predictive import Conditional
 from sm_cgmm.families.processes.affine import AffineProcess
@@ -139,7 +140,7 @@ class Vasicek(Sampled, MeanReverting):
     (100,)
     """
 
-    _nearly_normal = _gaussian = True
+    _nearly_normal = _gaussian = _analytic = True
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -221,7 +222,7 @@ class VasicekJumps(Vasicek):
     (100,)
     """
 
-    _nearly_normal = _gaussian = False
+    _nearly_normal = _gaussian = _analytic = False
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -269,6 +270,9 @@ class VasicekJumps(Vasicek):
         ages = rng.random(len(rows)) * steps[rows]
         jumps = signs * rng.exponential(size, len(rows)) * np.exp(-kappa * ages)
         return super()._shocks(params, steps, rng) + np.bincount(rows, jumps, len(steps))
+
+    def _nested(self, start: Array) -> dict[str, float]:
+        return without_jumps(self.param_names, start)
 
     def _further_starts(self, data: Transitions) -> list[Array]:
         return self.starts(data, (1.5,), 0.4)
@@ -332,7 +336,7 @@ class DoubleOU(Sampled, AffineProcess):
 
     parameters = tuple(map(positive, ("kappa", "sigma", "beta", "sigma_x")))
     dimension = 2
-    _nearly_normal = _gaussian = True
+    _nearly_normal = _gaussian = _analytic = True
 
     @staticmethod
     def _transition(params: Array, dt: Any) -> tuple[Array, Array]:

@@ -1,20 +1,19 @@
-"""A level whose variance is a square-root process: Heston's model, its relatives and its filter."""
+"""A level whose variance is a square-root process: Heston's model and its relatives."""
 
 from abc import abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.random import Generator
-from scipy import special, stats
+from scipy import special
 
 from sm_cgmm.families.data import Transitions
-from sm_cgmm.families.predictive import Conditional, Forecast, GridFilter
+from sm_cgmm.families.predictive import Conditional
 from sm_cgmm.families.processes.affine import ContinuousAffine
 from sm_cgmm.families.processes.base import Sampled
-from sm_cgmm.families.processes.gaussian import MeanReverting, decay_integral, drift_chart
+from sm_cgmm.families.processes.gaussian import MeanReverting, drift_chart
 from sm_cgmm.families.processes.square_root import CIR, feller_notes, square_root_start
 from sm_cgmm.numerics import riccati
 from sm_cgmm.numerics.arrays import Array
@@ -24,12 +23,12 @@ from sm_cgmm.numerics.parameters import Chart, Parameter, positive
 from sm_cgmm.numerics.scaling import robust_spread
 
 _SUBSTEPS = 20
-_MOST_STATES = 600
-# Beyond this the variance wanders too far within a step for the trapezoid rule.
-_COARSE = 0.5
-_NEGLIGIBLE_MOVE, _NEGLIGIBLE_JUMPS = 1e-16, 1e-8
 # The starts have so many jumps in each row: rare ones and frequent ones.
 _JUMPS_PER_ROW = (0.02, 0.3)
+# The same from Heston's fit, each with its mean and size in standard deviations of a return.
+_BEYOND_HESTON = (0.005, -1.0, 3.0), (1.0, 0.0, 0.25)
+# So many jumps in a row are no longer events, and so few in a sample leave estimates skewed.
+_FREQUENT, _FEW_JUMPS = 0.25, 50
 
 
 class LevelAndVariance(MeanReverting, ContinuousAffine):
@@ -53,20 +52,7 @@ class LevelAndVariance(MeanReverting, ContinuousAffine):
         )
 
     def _exponent(self, tau: Array, params: Array, dt: Any) -> tuple[Array, Array]:
-        drift, loading, scale, rho, (kappa, mean, sigma) = self._parts(params)
-        s = tau[..., 0]
-        # B' = a − bB + cB² is written around its stable root, so that nothing overflows
-        # and the principal logarithm is the right branch.
-        a, b = 1j * loading * s - (scale * s) ** 2 / 2, kappa - 1j * rho * sigma * scale * s
-        c = sigma**2 / 2
-        rate = np.sqrt(b**2 - 4 * a * c)
-        root = 2 * a / (b + rate)
-        gap = 1j * tau[..., 1] - root
-        bend = -c * gap * decay_integral(rate, dt)
-        constant = 1j * s * drift * dt + kappa * mean * (root * dt - special.log1p(bend) / c)
-        constant = constant + self._jump_exponent(s, params, dt)
-        slope = root + gap * np.exp(-rate * dt) / (1 + bend)
-        return constant, np.stack([np.broadcast_to(1j * s, slope.shape), slope], axis=-1)
+        return riccati.level_exponent(self._coefficients(params), tau, dt)
 
     def _jump_exponent(self, tau: Array, params: Array, dt: Any) -> Any:
         """The part of log ψ that is due to jumps of the level."""
@@ -210,19 +196,16 @@ class Heston(Sampled, LevelAndVariance):
     def _parts(self, params: Array) -> tuple[float, float, float, float, Array]:
         return params[0], 0.0, 1.0, params[4], params[1:4]
 
-    def _filter(self, params: Array, levels: Array) -> GridFilter:
-        return SquareRootFilter(self, params, levels)
-
     def starts(self, data: Transitions) -> list[Array]:
         own, shocks, area = _variance_start(data)
         mu = data.outcome[:, 0].sum() / data.dt.sum()
         returns = (data.outcome[:, 0] - mu * data.dt) / np.sqrt(area)
         return [np.r_[mu, own, np.clip(np.corrcoef(returns, shocks)[0, 1], -0.95, 0.95)]]
 
-    def _latent_starts(self, observed: Array, columns: tuple[int, ...]) -> list[Array]:
+    def _latent_starts(self, observed: Array, columns: tuple[int, ...], dt: float) -> list[Array]:
         if columns != (0,):
             return []
-        returns, dt = observed[:, 0], self._interval()
+        returns = observed[:, 0]
         size = np.abs(returns - returns.mean())
         level = returns.var() / dt
         shape = 1 / np.clip(4 * (returns.var() / size.mean() ** 2 * 2 / np.pi - 1), 0.1, 1.5)
@@ -271,7 +254,7 @@ class Bates(Heston):
     ['rho', 'intensity', 'jump_loc', 'jump_scale']
     """
 
-    _nearly_normal = False
+    _nearly_normal, _normal_jumps = False, True
     parameters = (
         *Heston.parameters,
         positive("intensity"),
@@ -310,14 +293,42 @@ class Bates(Heston):
         diffusive = min(area.mean(), returns.var())
         return self._with_jumps(super().starts(data)[0], returns, diffusive, data.dt.mean())
 
-    def _latent_starts(self, observed: Array, columns: tuple[int, ...]) -> list[Array]:
+    def _latent_starts(self, observed: Array, columns: tuple[int, ...], dt: float) -> list[Array]:
         returns = observed[:, 0]
         centre, reach = np.median(returns), 4 * robust_spread(returns)
         calm = observed.clip(centre - reach, centre + reach)
         return [
-            self._with_jumps(start, returns, calm.var(), self._interval())[0]
-            for start in super()._latent_starts(calm, columns)
+            self._with_jumps(start, returns, calm.var(), dt)[0]
+            for start in super()._latent_starts(calm, columns, dt)
         ]
+
+    def notes(self, params: Array, bse: Array, nobs: int) -> list[Note]:
+        notes = super().notes(params, bse, nobs)
+        count = np.nan if isinstance(self.dt, str) else params[5] * np.nanmean(self.dt)
+        if count > _FREQUENT:
+            text = (
+                f"The fit has {count:.2g} jumps in each row. So many act as a second source of "
+                "variance, and not as crashes. For rare ones, hold the intensity with fixed=."
+            )
+            notes.append(Note(text))
+        elif count * nobs < _FEW_JUMPS and np.isfinite(bse[5:]).any():
+            text = (
+                f"The sample holds about {count * nobs:.0f} jumps. With so few, the intervals for "
+                "their intensity, mean and size are too short. Use criterion_conf_int()."
+            )
+            notes.append(Note(text))
+        return notes
+
+    def _nested(self, start: Array) -> dict[str, float]:
+        return {"intensity": 1e-9 * start[5], "jump_loc": 0.0, "jump_scale": 1e-3 * start[7]}
+
+    def _beyond_nested(self, params: Array) -> list[Array]:
+        starts, dt = [], np.nanmean(self.dt)
+        for count, loc, size in _BEYOND_HESTON:
+            sizes = np.array([loc, size]) * np.sqrt(params[2] * dt)
+            diffusive = params[:5] * [1, 1, 0.9, 0.9, 1] - np.eye(5)[0] * count * sizes[0] / dt
+            starts.append(np.r_[diffusive, count / dt, sizes])
+        return starts
 
     def unidentified(self, on_bound: Collection[str]) -> dict[str, str]:
         reasons = super().unidentified(on_bound)
@@ -338,7 +349,8 @@ class Subordinated(Sampled, LevelAndVariance):
 
     with μ = ``mu``, s = ``scale``, κ = ``kappa``, θ = ``mean`` and σ = ``sigma``. W and B are
     independent. The speed v may be trading volume, for example. If the time that passes on the
-    clock is itself observed, pass it as the `dt` of any process instead.
+    clock is itself observed, pass it as the `dt` of any process instead. If v is hidden, in
+    `Latent`, it has no unit, and the fit holds ``mean`` at one.
 
     Parameters
     ----------
@@ -370,6 +382,7 @@ class Subordinated(Sampled, LevelAndVariance):
     """
 
     parameters = Parameter("mu"), *map(positive, ("scale", "kappa", "mean", "sigma"))
+    _clock_units = "mean", "scale", "sigma"
 
     def _parts(self, params: Array) -> tuple[float, float, float, float, Array]:
         return 0.0, params[0], params[1], 0.0, params[2:]
@@ -379,105 +392,7 @@ class Subordinated(Sampled, LevelAndVariance):
         mu = data.outcome[:, 0].sum() / area.sum()
         return [np.r_[mu, np.sqrt(np.mean((data.outcome[:, 0] - mu * area) ** 2 / area)), own]]
 
-
-class SquareRootFilter(GridFilter):
-    """The variance of Heston's and Bates's models from log prices, on a grid of its square root.
-
-    Given both ends of a step, the return is normal with the trapezoid rule's integrated variance,
-    plus any jumps.
-    """
-
-    def __init__(self, process: Heston, params: Array, prices: Array) -> None:
-        mu, kappa, mean, sigma, rho = params[:5]
-        self._process, self._params, self._last = process, params, prices[-1]
-        self.returns, self.dt = np.diff(prices, prepend=np.nan), process._interval()
-        dt, shape = self.dt, 2 * kappa * mean / sigma**2
-        if (change := max(kappa, sigma**2 / mean) * dt) > _COARSE:
-            raise NotImplementedError(
-                f"The variance moves too far between rows to be filtered: kappa dt or sigma² dt / "
-                f"mean is {change:.2g}, above {_COARSE}. Use more frequent data."
-            )
-        stationary = stats.gamma(shape, scale=mean / shape)
-        low, high = np.sqrt([stationary.ppf(1e-12), stationary.isf(1e-12)])
-        step = 0.4 * sigma * np.sqrt(dt * (1 - rho**2))
-        edges = np.linspace(low, high, int(np.clip((high - low) / step, 50, _MOST_STATES)) + 1)
-        self.scales = (edges[1:] + edges[:-1]) / 2
-        levels = self.scales**2
-        # The density of v is a smooth function times v^(shape − 1), which is integrated exactly.
-        powers = 2 * shape * np.log(np.maximum(edges, 1e-300))
-        cells = powers[1:] + np.log(-np.expm1(-np.diff(powers))) - (shape - 1) * np.log(levels)
-        self._start = special.softmax(stationary.logpdf(levels) + cells)
-        law = CIR(1.0)._transition(params[1:4], levels[:, None], dt)
-        moves = special.softmax(law.logpdf(levels) + cells, axis=1)
-        self._from, self._to = np.nonzero(moves > _NEGLIGIBLE_MOVE)
-        self._moves = moves[self._from, self._to]
-
-        before, after = levels[self._from], levels[self._to]
-        area = (before + after) * dt / 2
-        shared = (after - before - kappa * (mean * dt - area)) / sigma
-        intensity, loc, size = params[5:] if len(params) > 5 else (0.0, 0.0, 0.0)
-        most = stats.poisson.isf(_NEGLIGIBLE_JUMPS, intensity * dt) if intensity else 0
-        counts = np.arange(most + 1)
-        self._chances = stats.poisson.logpmf(counts, intensity * dt)[:, None]
-        self._centres = mu * dt + rho * shared + counts[:, None] * loc
-        self._widths = np.sqrt((1 - rho**2) * area + counts[:, None] * size**2)
-        self._heights = self._chances - np.log(self._widths * np.sqrt(2 * np.pi))
-
-    def _kernel(self, value: float) -> tuple[Array, float]:
-        """The probability of each move times the density of the return, over exp(the second)."""
-        if np.isnan(value):
-            return self._moves, 0.0
-        logs = self._heights - ((value - self._centres) / self._widths) ** 2 / 2
-        largest = logs.max()
-        return self._moves * np.exp(np.maximum(logs - largest, -300)).sum(axis=0), largest
-
-    @cached_property
-    def _forward(self) -> tuple[Array, Array]:
-        """The filtered probabilities, and the log density of each return."""
-        beliefs, logs = np.empty((len(self.returns), len(self.scales))), np.empty(len(self.returns))
-        belief: Array = self._start
-        for date, value in enumerate(self.returns):
-            kernel, offset = self._kernel(value)
-            joint = np.bincount(self._to, belief[self._from] * kernel, len(belief))
-            logs[date] = offset + np.log(joint.sum())
-            beliefs[date] = belief = joint / joint.sum() + 1e-100
-        return beliefs, logs
-
-    @property
-    def filtered(self) -> Array:
-        return self._forward[0]
-
-    @cached_property
-    def smoothed(self) -> Array:
-        result, later = self.filtered.copy(), np.ones(len(self.scales))
-        for date in range(len(result) - 2, -1, -1):
-            kernel = self._kernel(self.returns[date + 1])[0]
-            sums = np.bincount(self._from, later[self._to] * kernel, len(later))
-            later = sums / sums.max() + 1e-100
-            result[date] *= later / (result[date] @ later)
-        return result
-
-    def logs(self, x: Array, side: int) -> tuple[Array, Array]:
-        dates, bounded = np.flatnonzero(~np.isnan(self.returns)), np.zeros(len(x), dtype=bool)
-        if side == 0:
-            return self._forward[1][dates], bounded
-        chances, tails = np.exp(self._chances[:, 0]), np.empty(len(x))
-        for place, (date, value) in enumerate(zip(dates, x)):
-            given = chances @ special.ndtr(side * (self._centres - value) / self._widths)
-            tails[place] = (self.filtered[date - 1, self._from] * self._moves) @ given
-        return np.log(np.maximum(tails, 1e-300)), tails < 1e-300
-
-    def forecast(self, count: int) -> Forecast:
-        """That given the variance, averaged over its filtered distribution."""
-        process, params, times = self._process, self._params, self.dt * np.arange(1, count + 1)
-        likely = self.filtered[-1] > 1e-14
-        belief, variances = self.filtered[-1, likely], self.scales[likely] ** 2
-
-        def cf(step: int, column: int, tau: Array) -> Array:
-            constant, slope = process._exponent(np.outer(tau, [1.0, 0.0]), params, times[step])
-            return np.exp(constant[:, None] + slope[:, 1:] * variances) @ belief
-
-        # Both cumulants are linear in the variance, and the mean does not depend on it.
-        mean, variance = process._mean_and_variance(params, np.r_[0, belief @ variances], times)
-        centres = np.full((count, 1), self._last)
-        return Forecast.inverted(centres + mean[:, :1], centres, cf, variance)
+    def _latent_starts(self, observed: Array, columns: tuple[int, ...], dt: float) -> list[Array]:
+        """With a clock whose mean speed is one."""
+        starts = Heston(dt)._latent_starts(observed, columns, dt)
+        return [np.r_[p[0], np.sqrt(p[2]), p[1], 1.0, p[3] / np.sqrt(p[2])] for p in starts]

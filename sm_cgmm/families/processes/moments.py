@@ -25,7 +25,9 @@ from sm_cgmm.gmm.options import Choices, build_instruments
 from sm_cgmm.numerics import bases, checks, cumulants, fourier, scaling
 from sm_cgmm.numerics.arrays import Array, row_blocks
 from sm_cgmm.numerics.bases import principal_axes
+from sm_cgmm.numerics.inversion import log_density
 from sm_cgmm.numerics.measures import Measure, Nodes, Normal, StudentT
+from sm_cgmm.numerics.notes import silenced
 
 # Scales this close share their frequencies at no visible cost in efficiency.
 _SPREAD_RATIO = 1.12
@@ -90,6 +92,8 @@ class MarkovMoments(TransitionMoments, Indexed):
         data, dimension = self.data, self.data.outcome.shape[1]
         if request.augmented and family._has_four_moments:
             self.defaults, self.augment = _AUGMENTED, augmented_transitions
+            if family._nested(self.starts[0]):
+                self.log_likelihood = self._log_likelihood
         coarse = self.augment is not None and family._nearly_normal
         default = _coarse_measure(dimension) if coarse else DEFAULT_MEASURE
         measure = request.measure_in(dimension, default)
@@ -124,6 +128,14 @@ class MarkovMoments(TransitionMoments, Indexed):
             else:
                 self._truncate(middle, _ROUNDING, 2 * _MAX_PRODUCTS)
         checks.check_features(self.size, "Use fewer nodes or instruments.")
+
+    def _log_likelihood(self, params: Array) -> float:
+        try:
+            with silenced():
+                parts = [log_density(*column) for column in self.family.one_step(params, self.data)]
+        except ValueError:
+            return -np.inf
+        return float(np.nan_to_num(np.sum(parts) / self.nobs, nan=-np.inf))
 
     def _choose_frequencies(self, measure: Measure, by_date: bool) -> None:
         """τ in units of one over the scale of each date's innovation, and the waves there."""

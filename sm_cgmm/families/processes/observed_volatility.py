@@ -13,6 +13,7 @@ from sm_cgmm.families.processes.gaussian import unit_root_notes
 from sm_cgmm.families.processes.regression import Autoregression
 from sm_cgmm.numerics import cumulants
 from sm_cgmm.numerics.arrays import Array
+from sm_cgmm.numerics.inversion import Mixed
 from sm_cgmm.numerics.notes import Note
 from sm_cgmm.numerics.parameters import Parameter, positive
 
@@ -22,7 +23,7 @@ LOG_VARIANCE_PARAMETERS = (
     positive("sigma"),
 )
 _LOG_VARIANCE = Autoregression()
-_HERMITE = special.roots_hermitenorm(3)
+_HERMITE, _SHOCKS = special.roots_hermitenorm(3), special.roots_hermitenorm(60)
 
 
 def _mixed_moment(sigma: float, rho: float, a: int, b: int) -> float:
@@ -91,6 +92,15 @@ class ObservedVolatility(Process):
         shocks, size = logs - mean - persistence * (data.state[:, 1] - mean), np.exp(logs / 2)
         given = stats.norm(size * rho * shocks / sigma, size * np.sqrt(1 - rho**2))
         return [(given, returns), (stats.norm(0, sigma), shocks)]
+
+    def _given_past(self, params: Array, data: Transitions, column: int) -> Conditional:
+        if column:
+            return super()._given_past(params, data, column)
+        mean, persistence, sigma, rho = params
+        expected, (shocks, weights) = mean + persistence * (data.state[:, 1] - mean), _SHOCKS
+        sizes = np.exp((expected + sigma * shocks[:, None]) / 2)
+        parts = map(stats.norm, sizes * rho * shocks[:, None], sizes * np.sqrt(1 - rho**2))
+        return Mixed(list(zip(weights / weights.sum(), parts))), data.outcome[:, 0]
 
     def step(self, params: Array, state: Array, dt: float, rng: Generator) -> Array:
         mean, persistence, sigma, rho = params

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
-from scipy import stats
+from scipy import special, stats
 
 from sm_cgmm.families.data import Transitions
 from sm_cgmm.families.predictive import Conditional, Forecast
@@ -29,7 +29,7 @@ class NoncentralGamma(AffineProcess):
     """The next value is scale × Gamma(shape + Poisson(slope × state / scale))."""
 
     non_negative = (0,)
-    _nearly_normal = True
+    _nearly_normal = _analytic = True
 
     @abstractmethod
     def _law(self, params: Array, dt: Any) -> tuple[Any, float, Any]:
@@ -37,10 +37,8 @@ class NoncentralGamma(AffineProcess):
 
     def _exponent(self, tau: Array, params: Array, dt: Any) -> tuple[Array, Array]:
         slope, shape, scale = self._law(params, dt)
-        s = tau[..., 0]
-        turn = scale * s
-        constant = shape * (1j * np.arctan(turn) - np.log1p(turn**2) / 2)
-        return constant, ((1j - turn) * (s * slope / (1 + turn**2)))[..., None]
+        z = 1j * tau[..., 0]
+        return -shape * special.log1p(-scale * z), (slope * z / (1 - scale * z))[..., None]
 
     def cumulants(self, params: Array, data: Transitions, order: int) -> list[Array]:
         regular = (data.dt == data.dt[0]).all()
