@@ -316,6 +316,6 @@ def test_the_variance_behind_prices_agrees_with_a_particle_filter(jumps, rng):
     assert_allclose(log_density(found, found.returns[1:]).sum(), total, atol=0.4, rtol=0)
 
     # The next price's residual, by the filter, is at the level of the forecast's quantile.
-    quantile = family.forecast(params, prices, np.ones(1), rng).ppf(LEVELS)[0, 0, 0]
+    quantile = family.forecast(params, prices, np.full(1, dt), rng).ppf(LEVELS)[0, 0, 0]
     longer = family.filter(params, np.r_[prices, [[quantile]]])
     assert_allclose(stats.norm.cdf(normal_scores(longer, longer.returns[1:])[-1]), 0.025, rtol=0.03)
