@@ -30,7 +30,10 @@ days = study.size(2500, 500)
 def ratio_tests(rng):
     fit = fitted(BATES)(samples.affine(days, *JUMPS)(rng))
     held = dict(zip(BATES.param_names[5:], JUMPS[5:]))
-    return {name: fit.criterion_test({name: value}).pvalue > 0.05 for name, value in held.items()}
+    return {
+        name: float(fit.criterion_test({name: value}).pvalue > 0.05) if bse > 0 else float("nan")
+        for (name, value), bse in zip(held.items(), fit.bse[5:])
+    }
 
 
 study.rates("Coverage of criterion_conf_int", {f"Few jumps, T = {days}": ratio_tests}, 60)

@@ -27,6 +27,14 @@ JUMPS = [
 ]
 
 
+def from_start(model, start):
+    """The log-likelihood, unless the search goes to an edge at which it cannot be computed."""
+    try:
+        return model.fit(start).log_likelihood()
+    except ValueError:
+        return -np.inf
+
+
 def log_prices():
     path = Path(os.environ.get("SM_CGMM_DATA", "")) / "raw" / "GSPC.csv"
     prices = pd.read_csv(path, index_col=0, parse_dates=True) if path.exists() else sp500.load()
@@ -43,7 +51,7 @@ for first, last in study.size(windows, [(2017, 2018)]):
             continue
         model = cg.CGMM(prices[str(first) : str(last)], family=F.Latent(process(1 / 252)))
         fit = model.fit()
-        others = [model.fit(start).log_likelihood() for start in starts[: study.size(None, 0)]]
+        others = [from_start(model, start) for start in starts[: study.size(None, 0)]]
         shift = fit.node_sensitivity()["shift"].abs().max()
         print(
             f"{title}: {' '.join(f'{value:.3g}' for value in fit.params)};",

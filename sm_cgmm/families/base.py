@@ -94,6 +94,11 @@ class Family(ABC):
         """The columns that cannot be below zero."""
         return ()
 
+    @property
+    def may_be_missing(self) -> tuple[int, ...]:
+        """The columns in which a missing value costs only itself, and not its row."""
+        return ()
+
     @abstractmethod
     def starts(self, data: Any) -> list[Array]:
         """One or more arrays of starting values."""

@@ -1,38 +1,25 @@
-"""Moments whose classical block is the score of a likelihood, and the search for its maximum.
+"""Moments whose classical block is the score of a likelihood.
 
 With its efficient instruments the continuum of a process integrates to the score. So under the
 model's operator CGMM solves the score alone, and under the sample's the continuum joins it.
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.random import Generator
 
-from sm_cgmm.families.moments import FamilyDefaults, FamilyMoments, WithClassical, continuum_of
-from sm_cgmm.families.scoring import FamilyProblem
-from sm_cgmm.gmm import cgmm
+from sm_cgmm.families.moments import FamilyDefaults, FamilyMoments, WithClassical
+from sm_cgmm.gmm.alpha import FREQUENCIES
 from sm_cgmm.gmm.cgmm import Minimum
-from sm_cgmm.gmm.dependence import Implied
 from sm_cgmm.gmm.moments import Moments, Products
-from sm_cgmm.gmm.options import Options
 from sm_cgmm.gmm.overidentification import Contrast
-from sm_cgmm.gmm.problem import Problem
-from sm_cgmm.numerics import checks, solvers
 from sm_cgmm.numerics.arrays import Array
-from sm_cgmm.numerics.parameters import Space, inside
-from sm_cgmm.numerics.regularization import Weights
-from sm_cgmm.numerics.solvers import Solution, Stopping
+from sm_cgmm.numerics.parameters import Space
 
-# The deviance that a search may leave: that of a rival start, and that of the estimate.
-_ROUGH, _FINE = 0.3, 1e-3
-# A start that ends within this deviance of the best is followed to its own maximum.
-_CLOSE = 6.0
-# Steps with the outer product of the scores, which is slow under a wrong model, before BFGS.
-_FIRST_STEPS = 3
 # As a share of a parameter's scale, and of a standard error.
 _SCORE_STEP, _HESSIAN_STEP = 1e-6, 0.05
 _SINGULAR = 1e-8
@@ -45,7 +32,7 @@ class Terms(NamedTuple):
     changes: Array
 
 
-def _room(space: Space, point: Array) -> Array:
+def room_of(space: Space, point: Array) -> Array:
     """The distance of each coordinate from an open end."""
     return np.where(space.open, np.minimum(point - space.lower, space.upper - point), np.inf)
 
@@ -54,12 +41,15 @@ class LikelihoodMoments(FamilyMoments):
     """A continuum of martingale differences, in a model with a likelihood to maximise."""
 
     has_model_operator = True
-    defaults = FamilyDefaults(tol=1e-4)
+    # Beside the score the continuum brings only noise, or the pull of a wrong model.
+    defaults = FamilyDefaults(replace(FREQUENCIES, share=0.1), tol=1e-4)
     step = 1e-5
     #: What the summary calls the likelihood.
     name = "likelihood"
     #: The scores of what was estimated beforehand, and each row's influence on those estimates.
     nuisance: tuple[Array, Array] | None = None
+    #: Whether the likelihood is not that of the model, so that its Hessian is no variance.
+    quasi = False
     _latest: Any = None
 
     @abstractmethod
@@ -70,11 +60,23 @@ class LikelihoodMoments(FamilyMoments):
     def contrast(self, params: Array, scores: Array) -> tuple[Contrast | None, Array]:
         """What is tested and its rows, which an error in the estimate does not move."""
 
+    def sharpened(self, params: Array) -> Self:
+        """Those with a better likelihood, if this maximum shows that there is one."""
+        return self
+
+    def charge(self, params: Array) -> float:
+        """What counts against these parameters beside their deviance, among several maxima."""
+        return 0.0
+
+    def mirrored(self, params: Array) -> Array | None:
+        """A further start that the best maximum so far suggests."""
+        return None
+
     def scored(self, space: Space, point: Array) -> tuple[float, Array]:
         """The deviance, and the scores of the coordinates."""
         if self._latest and self._latest[0] is space.embedding and (self._latest[1] == point).all():
             return self._latest[2]
-        near = space.scaled(np.minimum(space.scale, _room(space, point)))
+        near = space.scaled(np.minimum(space.scale, room_of(space, point)))
         _, ends, sizes = (
             zip(*near.differences(point, _SCORE_STEP, False)) if len(point) else [()] * 3
         )
@@ -83,49 +85,6 @@ class LikelihoodMoments(FamilyMoments):
             return np.inf, np.full((self.nobs, len(point)), np.nan)
         self._latest = space.embedding, point, (-2 * found.logs.sum(), found.changes / sizes)
         return self._latest[2]
-
-    def measured(self, space: Space, point: Array) -> Space:
-        """The space in whose scales each row has unit information."""
-        room = _room(space, point)
-        sizes = np.sqrt(np.mean(self.scored(space, point)[1] ** 2, axis=0))
-        return space.scaled(np.where(sizes > 0, np.minimum(1 / sizes, 10 * room), space.scale))
-
-    def maximum(
-        self, space: Space, point: Array, stopping: Stopping, tol: float = _FINE
-    ) -> Solution:
-        """Its value is the deviance. The search is in the logarithm of the way to an open end."""
-        upward = point - space.lower <= space.upper - point
-        end, sign = np.where(upward, space.lower, space.upper), np.where(upward, 1, -1)
-        logged, limits = space.open & np.isfinite(end), np.array(space.limits())
-        point = np.clip(point, *limits)
-
-        def inward(point: Array) -> Array:
-            return np.where(logged, sign * np.log(sign * (point - end)), point)
-
-        def outward(moved: Array) -> Array:
-            return np.where(
-                moved == start, point, np.where(logged, end + sign * np.exp(sign * moved), moved)
-            )
-
-        def deviance(moved: Array) -> float:
-            return self.scored(space, outward(moved))[0]
-
-        def scores(moved: Array) -> Array:
-            return self.scored(space, outward(moved))[1] * np.where(logged, np.exp(sign * moved), 1)
-
-        start, (lower, upper), ones = inward(point), inward(limits), np.ones(self.nobs)
-        scale = np.where(logged, 0.5, space.scale / 10)
-        box = replace(space, lower=lower, upper=upper, open=space.open & ~logged, scale=scale)
-        # A high floor turns the relative tolerance into an absolute one.
-        stopping = replace(stopping, tol=tol / 1e9, floor=1e9)
-        brief = replace(stopping, maxiter=min(_FIRST_STEPS, stopping.maxiter))
-        found = solvers.descend(deviance, lambda at: (-ones, scores(at)), start, box, brief)
-        if np.isfinite(found.value) and not found.converged and stopping.maxiter > _FIRST_STEPS:
-            at = found.point
-            found = solvers.minimize(
-                deviance, lambda at: -2 * ones @ scores(at), scores(at), at, box, stopping
-            )
-        return found._replace(point=outward(found.point))
 
     def described(self, estimate: Minimum) -> list[tuple[str, str]]:
         alone = estimate.moments.size == len(estimate.point)
@@ -169,23 +128,34 @@ class WithScores(WithClassical):
 
     @cached_property
     def information(self) -> Array:
-        """Minus the Hessian in the `units` or, if that is not definite, the outer product."""
-        space, scores = self.space, self._rows[:, : self.width]
-        outer = scores.T @ scores / self.nobs
-        values, axes = np.linalg.eigh(outer)
-        if not values[0] > _SINGULAR or space.on_bound(self.point).any():
-            return outer
-        # Along these axes each step is the same share of a standard error, however collinear.
-        steps = axes * _HESSIAN_STEP / np.sqrt(self.nobs * values)
+        """Minus the Hessian in the `units`, with each curvature taken by its size.
+
+        It takes a coordinate at an end of its range as known, and gives that the outer product.
+        """
+        space, scores, root = self.space, self._rows[:, : self.width], np.sqrt(self.nobs)
         room = np.minimum(self.point - space.lower, space.upper - self.point) * self.units
-        steps *= np.minimum(1, (_HESSIAN_STEP * room[:, None] / np.abs(steps)).min(axis=0))
-        falls = [
-            (scores - self._scores_at(self.point + s / self.units)).mean(axis=0) for s in steps.T
-        ]
-        hessian, back = falls @ steps, np.linalg.inv(steps)
-        hessian = back.T @ (hessian + hessian.T) @ back / 2
-        definite = np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] > _SINGULAR
-        return hessian if definite else outer
+        inner = room * root > _HESSIAN_STEP
+        outer = scores.T @ scores / self.nobs
+        values, axes = np.linalg.eigh(outer * np.outer(inner, inner))
+        values, axes = values[values > _SINGULAR], axes[:, values > _SINGULAR]
+        # Along these axes each step is the same share of a standard error, however collinear.
+        axes, back = axes / np.sqrt(values), axes * np.sqrt(values)
+        sizes = _HESSIAN_STEP * np.minimum(
+            1 / root, (room[:, None] / np.abs(axes))[inner].min(axis=0, initial=1)
+        )
+        moved = [self._scores_at(self.point + step / self.units) for step in (axes * sizes).T]
+        falls = (
+            np.reshape([(scores - each).mean(axis=0) for each in moved], axes.T.shape)
+            @ axes
+            / sizes[:, None]
+        )
+        if not np.isfinite(falls).all():
+            raise np.linalg.LinAlgError(
+                f"The {self.continuum.name} cannot be computed beside the estimates, so there are "
+                "no standard errors. Keep the parameters from that limit with bounds= or fixed=."
+            )
+        curvatures, turn = np.linalg.eigh((falls + falls.T) / 2)
+        return back @ turn * np.abs(curvatures) @ (back @ turn).T + np.diag(np.diag(outer) * ~inner)
 
     @cached_property
     def _slopes(self) -> Array:
@@ -201,7 +171,8 @@ class WithScores(WithClassical):
         return self._rows + self._carried + self._slopes @ (point - self.point)
 
     def model_operator(self, params: Array) -> Array:
-        return self.information + self._carried.T @ self._carried / self.nobs
+        own = self._rows.T @ self._rows / self.nobs if self.continuum.quasi else self.information
+        return own + self._carried.T @ self._carried / self.nobs
 
     def contrast(self) -> tuple[Contrast | None, Array]:
         """At the maximum of the likelihood, whichever estimator goes on from there."""
@@ -210,95 +181,3 @@ class WithScores(WithClassical):
     def simulated(self, params: Array, rng: Generator) -> Moments:
         drawn: Any = self.continuum.simulated(params, rng)
         return WithScores(drawn, self.space, self.space.point(params), self.alone)
-
-
-@dataclass(frozen=True)
-class LikelihoodProblem(FamilyProblem):
-    """The first step is maximum likelihood. A resample of the rows has no likelihood."""
-
-    def _searched(self, own: LikelihoodMoments, options: Options) -> list[tuple[Space, Solution]]:
-        """The maxima that were found, the best first.
-
-        A model that nests another starts from that one's fit, and may end there.
-        """
-
-        def climbed(options: Options) -> tuple[Space, Solution]:
-            space, point = self.starting_points(options)[0]
-            space = own.measured(space.scaled(np.where(point == 0, 1.0, np.abs(point))), point)
-            return space, own.maximum(space, point, options.stopping, _ROUGH)
-
-        def polished(space: Space, rough: Solution) -> tuple[Space, Solution]:
-            return space, own.maximum(space, rough.point, options.stopping)
-
-        if (simpler := own.nested(options)) is None:
-            return [polished(*climbed(options))]
-        inner, simple = climbed(replace(options, restrictions=simpler))
-        starts = own.family._beyond_nested(inner.params(simple.point))
-        found = [climbed(replace(options, start=start)) for start in starts]
-        least = min(each.value for _, each in found)
-        found = [polished(*each) if each[1].value <= least + _CLOSE else each for each in found]
-        (space, best), *others = sorted(found, key=lambda each: each[1].value)
-        if not best.value < simple.value - _CLOSE:
-            simple = polished(inner, simple)[1]
-        if not best.value < simple.value:
-            best = simple._replace(point=inside(space, space.point(inner.params(simple.point))))
-        return [(space, best), *(each for each in others if each[1].value < simple.value - _CLOSE)]
-
-    def first_step(self, options: Options, warm: Minimum | None = None) -> Minimum:
-        own = continuum_of(self.moments)
-        if not isinstance(own, LikelihoodMoments):
-            return Problem.first_step(self, options, warm)
-        if warm is None:
-            (space, found), *others = self._searched(own, options)
-        else:
-            space, found, others = (
-                warm.space,
-                own.maximum(warm.space, warm.point, options.stopping),
-                [],
-            )
-        if not np.isfinite(found.value):
-            raise ValueError(
-                f"The {own.name} cannot be computed at the starting values "
-                f"{checks.format_params(own.names, space.params(found.point))}. Give start_params "
-                "at which the model is stationary and admissible, and nearer to the data."
-            )
-        # Near an open end the measured scale shrinks with the distance to it.
-        scale = own.measured(space, found.point).scale
-        space = space.scaled(np.maximum(scale, space.open * space.scale / 10))
-        moments = WithScores(own, space, found.point, isinstance(options.operator, Implied))
-        rise = partial(_rise, own, found.value)
-        failure = cgmm.search_failure(found, options.stopping)
-        rivals = [(s.params(each.point), (each.value - found.value) / 2) for s, each in others]
-        first = Minimum(
-            moments, space, found.point, 0.0, None, options.operator, rise, found.iterations
-        )
-        return replace(first, failure=failure, rival=next(iter(rivals), None))
-
-    def by_cgmm(self, options: Options, warm: Minimum | None = None) -> Minimum:
-        first = self.first_step(options, warm)
-        if not _is_maximum(first):
-            return cgmm.from_first_step(first, self.alpha, options)
-        return self.weighted(
-            first,
-            first.moments.spectrum(first.params, first.operator).weights(0.0, "tikhonov"),
-            options,
-        )
-
-    def weighted(self, first: Minimum, weights: Weights, options: Options) -> Minimum:
-        if not _is_maximum(first):
-            return Problem.weighted(self, first, weights, options)
-        moments: Any = first.moments
-        curvature = moments.information * np.outer(moments.units, moments.units)
-        return replace(first, weights=weights, weights_are_current=True, curvature=curvature)
-
-
-def _is_maximum(first: Minimum) -> bool:
-    return isinstance(first.moments, WithScores) and first.moments.alone
-
-
-def _rise(
-    own: LikelihoodMoments, least: float, space: Space, point: Array, stopping: Stopping
-) -> Solution:
-    """The minimiser of the deviance above its `least` value, for likelihood-ratio tests."""
-    found = own.maximum(space, point, stopping)
-    return found._replace(value=found.value - least)

@@ -153,6 +153,10 @@ class FamilyMoments(Moments):
         block = estimate.moments.classical
         return [] if block is None else [("Moments", f"{block.size} classical, and the continuum")]
 
+    def unidentified(self, params: Array) -> dict[str, str]:
+        """Parameters that have no meaning at these values, and why."""
+        return {}
+
     def notes(self, params: Array) -> list[Note]:
         """Reasons to doubt an estimate from these moments."""
         return []

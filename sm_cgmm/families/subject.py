@@ -10,10 +10,12 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from sm_cgmm.data import dates
+from sm_cgmm.data.columns import Block
 from sm_cgmm.data.specification import Specification, refuse_collinear, refuse_constant
 from sm_cgmm.families.base import Family
 from sm_cgmm.families.laws.base import Distribution
-from sm_cgmm.families.likelihood import LikelihoodMoments, LikelihoodProblem, WithScores
+from sm_cgmm.families.likelihood import LikelihoodMoments, WithScores
+from sm_cgmm.families.maximum import LikelihoodProblem
 from sm_cgmm.families.moments import FamilyMoments, Request, continuum_of
 from sm_cgmm.families.processes.base import Process
 from sm_cgmm.families.processes.camle import ApproximateScores, RootProblem
@@ -62,7 +64,12 @@ def _checked_family(spec: Specification, scores: bool) -> Family:
             f"has {given}: {', '.join(endog.names[:5])}. Select the columns, or use a family "
             "of that dimension."
         )
-    refuse_constant(endog)
+    whole = np.delete(np.arange(given), family.may_be_missing).tolist()
+    refuse_constant(
+        Block(endog.values[:, whole], [endog.names[j] for j in whole])
+        if family.may_be_missing
+        else endog
+    )
     if not isinstance(family, Distribution):
         # The bare intercept of 'x ~ 1' only names the series.
         if names not in ([], ["Intercept"]):
@@ -121,6 +128,10 @@ class FamilySubject(Subject):
             return arguments
         value = self.own.starts[0][self.own.names.index(units[0])]
         return {**arguments, "fixed": {**fixed, units[0]: value}}
+
+    def check_identified(self, free: int, hint: str = "") -> None:
+        if not isinstance(self.own, LikelihoodMoments):
+            super().check_identified(free, hint)
 
     def refined(self) -> Subject:
         request = self.own.request
@@ -208,10 +219,11 @@ class FamilyFit(Fit):
         return found
 
     def unidentified(self, near_bound: list[str]) -> dict[str, str]:
-        return self.subject.family.unidentified(near_bound)
+        own = self.subject.own
+        return own.family.unidentified(near_bound) | own.unidentified(self.params)
 
     def lines(self, names: list[str], bse: Array) -> Lines:
-        return self.subject.own.described(self.minimum)
+        return continuum_of(self.minimum.moments).described(self.minimum)
 
     def _of_the_family(self, names: list[str], bse: Array) -> list[Note]:
         """What the family and its moments say of the estimates, and what the search found."""
@@ -224,7 +236,9 @@ class FamilyFit(Fit):
             text = (
                 f"The log-likelihood has another maximum, lower by {rival[1]:.0f}, near {values}."
             )
-            if close:
+            if rival[1] < 0:
+                text = f"The log-likelihood is {-rival[1]:.0f} higher toward a limit, at {values}."
+            elif close:
                 text = (
                     f"Other values fit about as well: {values}. The data do not choose between "
                     "the two, and the standard errors ignore that."
@@ -234,8 +248,8 @@ class FamilyFit(Fit):
         held = 0 if self.options.restrictions is None else len(self.options.restrictions[1])
         if len(estimate.point) + held < len(params):
             text = (
-                "No fit with jumps was as likely as the one without them, so that one is reported, "
-                "with the parameters of the jumps held. Use the simpler family."
+                "No proper fit with jumps was as likely as the one without them, so that one is "
+                "reported, with the parameters of the jumps held. Use the simpler family."
             )
             notes.append(Note(text, EstimationWarning))
         if subject.time_series and ("Basis", "constant") in subject.lines:
@@ -272,7 +286,8 @@ class FamilyFit(Fit):
     def classical(self) -> tuple[str, Minimum]:
         """The estimate from the classical moments alone."""
         moments, own = self.minimum.moments, self.subject.own
-        if moments.classical is None or moments.classical.size < len(self.minimum.point):
+        too_few = moments.classical is None or moments.classical.size < len(self.minimum.point)
+        if too_few or isinstance(moments, WithScores):
             return super().classical()
         plain = replace(self.options, method="cgmm", rounds=2, alpha=Relative(NO_CONTINUUM**2))
         if own.defaults.scoring and moments.has_model_operator:

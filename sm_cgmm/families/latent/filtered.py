@@ -18,6 +18,9 @@ from sm_cgmm.numerics.measures import Normal
 
 _MEASURE, _INSTRUMENTS = Normal(scale=1.0, nodes=8), 3
 
+# A leverage beyond this has run to its limit.
+_PERFECT = 0.98
+
 
 class FilteredMoments(LikelihoodMoments, Indexed):
     """exp(i s z) − exp(−s²/2), for the normal score z of each return, times instruments."""
@@ -30,6 +33,7 @@ class FilteredMoments(LikelihoodMoments, Indexed):
         """`series` (n, 1) has NaN in its gaps, and `data` are what the `starts` take."""
         request.refuse("a filter, whose instruments are its own state", "basis")
         super().__init__(family, request, data)
+        del self.starts[1:]
         self.series, self.positions, self.nobs = series, positions, len(positions)
         measure = request.measure_in(1, _MEASURE)
         self._nodes = request.nodes(lambda: measure._nodes(1, mirrored=True))
@@ -41,6 +45,10 @@ class FilteredMoments(LikelihoodMoments, Indexed):
             return None
         self._filter, self._params, self.nuisance = found, params[0], found.nuisance
         return Terms(found.log_densities, found.changes)
+
+    def charge(self, params: Array) -> float:
+        """Frequent jumps can take over all the return's own noise, which is another model."""
+        return 1e6 * (abs(dict(zip(self.names, params)).get("rho", 0.0)) > _PERFECT)
 
     @remembered
     def _scores(self, params: Array) -> tuple[Array, Array]:
