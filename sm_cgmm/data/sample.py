@@ -133,10 +133,12 @@ def refuse_non_finite(block: Block, kept: Array, index: pd.Index) -> None:
         )
 
 
-def sample_from_arrays(arrays: Mapping[str, Any], missing: str, **of_rows: Any) -> Sample:
+def sample_from_arrays(
+    arrays: Mapping[str, Any], missing: str, optional: Collection[int] = (), **of_rows: Any
+) -> Sample:
     """A sample from `endog` and, unless they are None, `exog` and `instrument`.
 
-    `of_rows` are the arguments of `Structure`.
+    The `optional` columns of `endog` keep their gaps. `of_rows` are the arguments of `Structure`.
     """
     if arrays["endog"] is None:
         raise ValueError("endog is None. Pass the data as the first argument.")
@@ -161,6 +163,10 @@ def sample_from_arrays(arrays: Mapping[str, Any], missing: str, **of_rows: Any) 
     labelled = index is not None
     if index is None:
         index = pd.RangeIndex(expected)
+    endog = blocks["endog"]
+    if optional:
+        spared = np.isnan(endog.values) & np.isin(range(len(endog.names)), list(optional))
+        blocks["endog"] = endog._replace(values=np.where(spared, 0.0, endog.values))
     gaps = (
         (f"{name} in {argument}" if name != argument else name, np.isnan(column))
         for argument, block in blocks.items()
@@ -179,7 +185,7 @@ def sample_from_arrays(arrays: Mapping[str, Any], missing: str, **of_rows: Any) 
         labels = [f"{name} in {argument}" for name in block.names]
         refuse_non_finite(block._replace(names=labels), kept, index)
     return Sample(
-        blocks["endog"],
+        endog._replace(values=endog.values[kept]) if optional else blocks["endog"],
         blocks.get("exog"),
         blocks.get("instrument"),
         index=index,

@@ -116,7 +116,10 @@ class MomentModel(BaseModel):
         checks.refuse_keywords(type(self).__name__, unknown, valid)
         arrays = {"endog": endog, "exog": exog, "instrument": instrument}
         given = (family, residual, moments, parameters, bounds, measure, basis, lags, augment, link)
-        sample = sample_from_arrays(arrays, missing, absorb=absorb, weights=weights, panel=panel)
+        optional = family.may_be_missing if isinstance(family, Family) else ()
+        sample = sample_from_arrays(
+            arrays, missing, optional, absorb=absorb, weights=weights, panel=panel
+        )
         self._attach(specify(sample, None, **dict(zip(ARGUMENTS, (*given, quantile)))))
 
     def fit(

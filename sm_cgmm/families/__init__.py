@@ -21,6 +21,7 @@ from sm_cgmm.families.processes.observed_volatility import ObservedVolatility
 from sm_cgmm.families.processes.regression import Autoregression
 from sm_cgmm.families.processes.square_root import CIR, AutoregressiveGamma
 from sm_cgmm.families.simulators import ConditionalSimulator, PathSimulator, sde_simulator
+from sm_cgmm.families.yields.term_structure import TermStructure
 from sm_cgmm.numerics.notes import Note
 from sm_cgmm.numerics.parameters import Parameter
 
@@ -63,6 +64,7 @@ __all__ = [
     "Subordinated",
     "Sum",
     "TemperedStable",
+    "TermStructure",
     "ThreeFactor",
     "VarianceGamma",
     "Vasicek",

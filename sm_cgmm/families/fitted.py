@@ -17,6 +17,7 @@ from sm_cgmm.families.laws.base import Distribution
 from sm_cgmm.families.predictive import PATHS, Filter, Forecast
 from sm_cgmm.families.processes.base import Process
 from sm_cgmm.families.processes.regression import LocationRegression
+from sm_cgmm.families.yields.term_structure import TermStructure, checked_maturities
 from sm_cgmm.numerics import checks, inversion
 from sm_cgmm.numerics.arrays import Array, Seed
 from sm_cgmm.numerics.notes import Note
@@ -64,9 +65,10 @@ class FittedFamily:
         return model._split(params)[1] if isinstance(model, LocationRegression) else params
 
     def simulate(self, nobs: int, rng: Seed, initial: Any) -> Array:
-        if isinstance(initial, str) and isinstance(self.family, Process):
+        if isinstance(initial, str) and isinstance(self.family, Process | TermStructure):
             checks.choose("initial", initial, ("last",))
             initial = self.family._past(self._data)
+            initial = initial[-1] if self.is_curve else initial
         more = {} if initial is None else {"initial": initial}
         return self.family.simulate(self._own(self.params), nobs, rng, **more)
 
@@ -142,7 +144,8 @@ class FittedFamily:
     def log_densities(self, params: Array) -> Array:
         """That of each observation, given its past."""
         columns = self._model.one_step(params, self._model._observations(self._data)[0])
-        return np.sum([inversion.log_density(*column) for column in columns], axis=0)
+        logs = [np.where(np.isnan(x), 0, inversion.log_density(law, x)) for law, x in columns]
+        return np.sum(logs, axis=0)
 
     @cached_property
     def likelihood(self) -> tuple[float, int]:
@@ -168,8 +171,9 @@ class FittedFamily:
     def probabilities(self, column: int) -> tuple[Array, Array]:
         """That of a lower value at each date, given the past alone, and the dates' positions."""
         data, positions = self._model._observations(self._data)
-        scores = inversion.normal_scores(*self._model._given_past(self.params, data, column))
-        return special.ndtr(scores), positions
+        distribution, values = self._model._given_past(self.params, data, column)
+        scores = inversion.normal_scores(distribution, np.nan_to_num(values))
+        return special.ndtr(scores[~np.isnan(values)]), positions[~np.isnan(values)]
 
     def value_at_risk(self, level: float) -> tuple[Array, Array]:
         (data, positions), sample = self._model._observations(self._data), self._data
@@ -178,7 +182,7 @@ class FittedFamily:
         values[:, integrated] -= sample.endog.values[places - 1][:, integrated]
         for column, own in enumerate(values.T):
             distribution, shifted = self._model._given_past(self.params, data, column)
-            own += inversion.quantiles(distribution, shifted, level) - shifted
+            own += inversion.quantiles(distribution, np.nan_to_num(shifted), level) - shifted
         return values, positions
 
     def forecast(self, count: int, dt: Any, rng: Seed) -> tuple[Forecast, pd.DataFrame, pd.Index]:
@@ -197,6 +201,28 @@ class FittedFamily:
         found = self._model.forecast(self.params, origin, steps, checks.as_generator(rng))
         history = pd.DataFrame(with_gaps(sample)[: len(past)], past, sample.endog.names)
         return Forecast(*found), history, future
+
+    @property
+    def is_curve(self) -> bool:
+        return isinstance(self.family, TermStructure)
+
+    @property
+    def state(self) -> Array:
+        model: Any = self.family
+        return (
+            model._states(self.params, with_gaps(self._data))
+            if self.is_curve
+            else self.filter.state
+        )
+
+    def loadings(self, maturities: Any, premium: bool) -> tuple[tuple[float, ...], Array]:
+        """The maturities, by default those of the data, and the terms in (1, state) at each."""
+        if not isinstance(model := self.family, TermStructure):
+            raise NotImplementedError(f"{model.label} has no yield curve; TermStructure has.")
+        years = checked_maturities(
+            "maturities", model.maturities if maturities is None else maturities
+        )
+        return years, model._curve(self.params, years, premium)
 
     @cached_property
     def filter(self) -> Filter:

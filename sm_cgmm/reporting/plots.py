@@ -233,3 +233,26 @@ def volatility(ax: Any, table: pd.DataFrame, coverage: float) -> None:
     ax.plot(times, table["smoothed"], color=_DATA, linewidth=1.3, label="smoothed")
     ax.set(ylabel="standard deviation per unit of time", title="Volatility", ylim=(0, None))
     _time_axis(ax, times)
+
+
+def yield_curves(ax: Any, fitted: pd.DataFrame, maturities: Array, observed: Array) -> None:
+    for (date, curve), values in zip(fitted.iterrows(), observed):
+        (line,) = ax.plot(curve, label=str(date).removesuffix(" 00:00:00"))
+        ax.plot(maturities, values, "o", color=line.get_color(), markersize=4)
+    ax.set(xlabel="maturity, years", ylabel="yield", title="Fitted curve")
+    ax.legend(frameon=False, fontsize="small")
+
+
+def loadings(ax: Any, maturities: Array, slopes: Array) -> None:
+    for number, column in enumerate(slopes.T, 1):
+        ax.plot(maturities, column, label=f"factor {number}")
+    ax.set(xlabel="maturity, years", title="Loadings")
+    ax.legend(frameon=False, fontsize="small")
+
+
+def premium(ax: Any, values: pd.Series, maturity: float) -> None:
+    ax.axhline(0, color=_QUIET, linewidth=0.8)
+    ax.plot(times := _times(values.index), values.to_numpy(), label=f"{maturity:g} years")
+    ax.set(title="Term premium")
+    ax.tick_params(axis="x", labelrotation=45)
+    _time_axis(ax, times)

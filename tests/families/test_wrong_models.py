@@ -190,7 +190,7 @@ def test_jumps_never_fit_worse_than_none(seed):
     x = F.Normal().simulate([0, 1], 500, rng=seed)
     results = cg.CGMM(x, family=F.Merton()).fit()
     assert results.log_likelihood() > stats.norm.logpdf(x, x.mean(), x.std()).sum() - 0.01
-    assert noted(results, "No fit with jumps")
+    assert noted(results, "No proper fit with jumps")
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")

@@ -27,7 +27,7 @@ def _like(given: Any, function: Callable[[Array], Array]) -> Any:
 
 
 @contextmanager
-def _as_attribute() -> Iterator[None]:
+def as_attribute() -> Iterator[None]:
     """What this fit cannot give is then also an attribute that it lacks."""
     try:
         yield
@@ -208,7 +208,7 @@ class FamilyResults(BaseResults):
         reach = special.ndtri(1 - checks.significance_level(alpha) / 2)
         return _like(p, lambda v: self._family.shortfall_interval(v, reach, self._standard_errors))
 
-    @_as_attribute()
+    @as_attribute()
     def log_likelihood(self, params: Any = None) -> float:
         """The log-likelihood of the fitted distribution, or of a process given its first date.
 
@@ -254,19 +254,19 @@ class FamilyResults(BaseResults):
         return float(self._family.log_densities(self.model._params(params)).sum())
 
     @property
-    @_as_attribute()
+    @as_attribute()
     def aic(self) -> float:
         """2k − 2 `log_likelihood()`, with k free parameters. It needs a family."""
         return self._family.information_criterion(self._record.fixed.count(False), False)
 
     @property
-    @_as_attribute()
+    @as_attribute()
     def bic(self) -> float:
         """k log(n) − 2 `log_likelihood()`, with k free parameters and n terms in the likelihood."""
         return self._family.information_criterion(self._record.fixed.count(False), True)
 
     @property
-    @_as_attribute()
+    @as_attribute()
     def resid_quantile(self) -> Any:
         """The quantile residuals Φ⁻¹(F(x_t | past; θ̂)) of Dunn and Smyth (1996).
 
@@ -311,7 +311,7 @@ class FamilyResults(BaseResults):
             spread[positions] = column
             label = "quantile residual" + f" of {name}" * (len(names) > 1)
             panels += [
-                (series_plots.normal_quantiles, column, label),
+                (series_plots.normal_quantiles, column[~np.isnan(column)], label),
                 (series_plots.autocorrelations, spread, lags, "Residuals"),
                 (series_plots.autocorrelations, spread**2, lags, "Squared residuals"),
             ]
@@ -363,20 +363,23 @@ class FamilyResults(BaseResults):
 
     def _by_date(self, values: Array, name: str) -> Any:
         sample = self.model._spec.data
+        if sample.labelled and values.ndim == 2:
+            return pd.DataFrame(values, sample.index).rename(columns=lambda j: f"factor{j + 1}")
         return pd.Series(values, sample.index, name=name) if sample.labelled else values
 
     @property
-    @_as_attribute()
+    @as_attribute()
     def filtered_state(self) -> Any:
         """The mean of the hidden state at each date, given the data up to that date.
 
         It is the log variance h_t for `StochasticVolatility`, and the hidden component, such as
-        the variance v_t, for `Latent`. Every row has one, a missing return's too.
+        the variance v_t, for `Latent`; a missing return has one too. For `TermStructure` it is the
+        factors, in decimals, with a column for each.
         """
-        return self._by_date(self._family.filter.state, "filtered_state")
+        return self._by_date(self._family.state, "filtered_state")
 
     @property
-    @_as_attribute()
+    @as_attribute()
     def filtered_volatility(self) -> Any:
         """The mean of the hidden volatility at each date, given the data up to that date.
 
@@ -386,7 +389,7 @@ class FamilyResults(BaseResults):
         return self._by_date(self._family.filter.volatility(False), "filtered_volatility")
 
     @property
-    @_as_attribute()
+    @as_attribute()
     def smoothed_volatility(self) -> Any:
         """As `filtered_volatility`, but given all the data."""
         return self._by_date(self._family.filter.volatility(True), "smoothed_volatility")

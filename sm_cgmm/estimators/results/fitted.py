@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from sm_cgmm.estimators.results.out_of_sample import OutOfSampleResults
+from sm_cgmm.estimators.results.yields import YieldResults
 from sm_cgmm.gmm import restrictions as delta
 from sm_cgmm.gmm.indexed import pointwise_means
 from sm_cgmm.numerics import checks, scaling
@@ -96,7 +96,7 @@ _POINTS = 80
 _MOST_PANELS = 9
 
 
-class FittedResults(OutOfSampleResults):
+class FittedResults(YieldResults):
     """Predictions with their errors, and the plot of the fit."""
 
     def _index_and_slopes(self, matrix: Array) -> tuple[Array, Array]:
@@ -225,7 +225,8 @@ class FittedResults(OutOfSampleResults):
         """Compare the fitted model with the data.
 
         For a distribution: the characteristic functions, the density and a QQ plot. For a
-        regression or a Markov process: the residuals against the conditioning variables.
+        regression or a Markov process: the residuals against the conditioning variables. For a
+        `TermStructure`: the curve, its loadings and the term premium.
 
         Parameters
         ----------
@@ -248,7 +249,10 @@ class FittedResults(OutOfSampleResults):
         plot_moments, plot_diagnostics
         """
         family, sample = self.model._spec.family, self.model._spec.data
-        panels = [*self._characteristic_panel(), *self._residual_panels()]
+        if family is not None and self._family.is_curve:
+            panels = self._yield_panels()
+        else:
+            panels = [*self._characteristic_panel(), *self._residual_panels()]
         if family is not None and self._family.is_scalar and self._family.has_density:
             regression = sample.exog is not None
             values = np.asarray(self.resid) if regression else sample.endog.values[:, 0]

@@ -61,7 +61,9 @@ class OutOfSampleResults(FamilyResults):
             )
         labels = model._labels
         given = endog if index is None else pd.DataFrame(endog, index, labels["endog_names"])
-        sample = sample_from_arrays({"endog": given, "exog": exog}, "drop")
+        sample = sample_from_arrays(
+            {"endog": given, "exog": exog}, "drop", family.family.may_be_missing
+        )
         sample = replace(
             sample,
             endog=Block(sample.endog.values, labels["endog_names"]),

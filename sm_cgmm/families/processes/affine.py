@@ -9,6 +9,7 @@ from numpy.random import Generator
 from scipy import linalg, stats
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
+from sm_cgmm.data.sample import Sample
 from sm_cgmm.families.data import Transitions
 from sm_cgmm.families.moments import FamilyMoments, Request
 from sm_cgmm.families.predictive import Conditional, Forecast, gaussian_conditionals
@@ -221,6 +222,7 @@ class ThreeFactor(Sampled, ContinuousAffine):
 
     See Also
     --------
+    TermStructure : For yields, whose factors are not observed.
     AffineJumpDiffusion
 
     References
@@ -254,6 +256,18 @@ class ThreeFactor(Sampled, ContinuousAffine):
         drift = np.array([[0, c2, c3], [-k11, -k21, -k31], [-k12, -k22, -k32], [0, 0, -k33]])
         diagonals = [[0, 0, 1], [1, 0, 0], [0, 1, 1], [0, 0, 0]]
         return riccati.Coefficients(drift, np.array([np.diag(d) for d in diagonals], float))
+
+    def _check_data(self, sample: Sample) -> list[Note]:
+        """The model's shocks are independent, and those of yields far from it."""
+        values = sample.endog.values
+        levels, changes = (np.corrcoef(x.T).min() for x in (values, np.diff(values, axis=0)))
+        if len(values) > 20 and levels > 0.7 and changes > 0.4:
+            raise ValueError(
+                f"The columns move together like yields: their changes have correlations of "
+                f"{changes:.2f} or more, where ThreeFactor wants the factors themselves, with "
+                "independent shocks. For yields use TermStructure('gaussian', maturities, dt)."
+            )
+        return super()._check_data(sample)
 
     def starts(self, data: Transitions) -> list[Array]:
         # The conditional mean is linear, and the logarithm of its matrix is the drift.

@@ -1,0 +1,1 @@
+"""Affine models of the yield curve."""
