@@ -134,7 +134,9 @@ class WithScores(WithClassical):
         """
         space, scores, root = self.space, self._rows[:, : self.width], np.sqrt(self.nobs)
         room = np.minimum(self.point - space.lower, space.upper - self.point) * self.units
-        inner = room * root > _HESSIAN_STEP
+        # Of parameters that coincide the first moves for all.
+        same = np.isin(self.names, list(self.continuum.unidentified(space.params(self.point))))
+        inner = (room * root > _HESSIAN_STEP) & ~np.r_[False, same[1:] & same[:-1]][space.free]
         outer = scores.T @ scores / self.nobs
         values, axes = np.linalg.eigh(outer * np.outer(inner, inner))
         values, axes = values[values > _SINGULAR], axes[:, values > _SINGULAR]

@@ -185,7 +185,8 @@ def test_gaps_order_dates_and_negative_yields(rates):
 
 def test_speeds_that_meet_have_no_standard_errors(rates):
     with pytest.warns(UserWarning, match="coincides with kappa_q"):
-        assert fit(rates["1970":]).bse[["kappa_q2", "kappa_q3"]].isna().all()
+        bse = fit(rates["1970":]).bse
+    assert list(bse.index[bse.isna()]) == ["kappa_q2", "kappa_q3"]
 
 
 @pytest.mark.parametrize(
