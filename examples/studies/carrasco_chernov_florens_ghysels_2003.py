@@ -83,7 +83,7 @@ def three_factors(study):
         own_paths(family, truth, nobs),
         estimators,
         truth,
-        60,
+        300,
         "least squares",
         {"CGMM": TABLE_3},
     )

@@ -68,17 +68,6 @@ if __name__ == "__main__":
             "exact ML",
         )
 
-    family = cg.families.Latent(cg.families.Heston(1 / 52))
-    truth = dict(zip(family.param_names, (0.05, 4.0, 0.04, 0.5, -0.6)))
-    study.run(
-        "Heston from weekly prices, T = 3000",
-        lambda rng: family.simulate(truth, 3000, rng),
-        {"default": joint(family), "augment=False": fitted(family, model={"augment": False})},
-        truth,
-        100,
-        "augment=False",
-    )
-
     params, dt = short_rates.DESIGNS["JK"]
     estimators = {f"J = {j}": simulated_cir(params, dt, j) for j in (1, 5, 25)}
     estimators["closed form"] = short_rates.fit(dt)

@@ -78,9 +78,10 @@ class FilteredMoments(LikelihoodMoments, Indexed):
         powers = hermite_e.hermevander(values, 4)[:, 1:] / np.sqrt([1, 2, 6, 24])
         rows = np.hstack([powers, row_products(instruments[:, 1:], powers[:, :2])])
         scores = scores if self.nuisance is None else np.hstack([scores, self.nuisance[0]])
-        rest = scaling.partialled(rows, scaling.orthonormal(scores))
+        axes = scaling.orthonormal(scores)
+        rest, leverages = scaling.partialled(rows, axes), np.sum(axes**2, axis=1) / self.nobs
         sizes, turn = np.linalg.eigh(rows.T @ rows)
-        shares = rest @ (turn / np.sqrt(sizes)) @ turn.T
+        shares = rest / np.maximum(1 - leverages, 0.01)[:, None] @ (turn / np.sqrt(sizes)) @ turn.T
         return Contrast.of(rest.mean(axis=0), shares.T @ shares, 1e-9, self.nobs), rest
 
     def simulated(self, params: Array, rng: Generator) -> Self:
