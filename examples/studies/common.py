@@ -68,7 +68,8 @@ class Study:
     def rates(self, heading, designs, nrep):
         """Print how often each event happens; a design maps a generator to named events."""
         nrep = self.replications(nrep)
-        print(f"\n{heading}, {nrep} samples")
+        if any(map(self.wants, designs)):
+            print(f"\n{heading}, {nrep} samples")
         for title, events in designs.items():
             if self.wants(title):
                 rng = np.random.default_rng([self.options.seed, zlib.crc32(title.encode())])

@@ -204,6 +204,7 @@ def test_speeds_that_meet_have_no_standard_errors(rates):
         (("gaussian", YEARS[::-1], DT), lambda x: x / 100, "order of the columns"),
         (("gaussian", [0.25, 0.5, 1, 2, 5, 10], DT), lambda x: x / 100, "'r36'"),
         (("cir", YEARS, DT), lambda x: x / 100 - 0.01, "model='gaussian'"),
+        (("cir", YEARS, DT, 2), lambda x: x.assign(r120=x.r3) / 100, "collinear"),
         (("cir", YEARS, DT), lambda x: x.assign(r6=np.nan) / 100, "no values"),
     ],
 )

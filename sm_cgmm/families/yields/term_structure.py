@@ -176,6 +176,11 @@ class TermStructure(Family):
         _check_names(names, np.array(self.maturities))
         for name in np.compress(np.isnan(values[1:]).all(axis=0), names):
             raise ValueError(f"{str(name)!r} has no values. Drop it, and its maturity.")
+        if np.linalg.matrix_rank(np.diff(values[:, self._factors.exact], axis=0)) < self.factors:
+            raise ValueError(
+                f"The yields at exact={list(self.exact or ())} are collinear, so they cannot "
+                f"reveal {self.factors} factors. Choose other maturities, or fewer factors."
+            )
         largest, usual = np.nanmax(np.abs(values)), np.nanmedian(np.abs(values)) / self._unit
         if largest > self._unit:
             remedy = (
