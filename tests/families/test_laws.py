@@ -86,6 +86,7 @@ def test_every_public_family_is_in_a_suite():
         "ObservedVolatility",
         "ConditionalSimulator",
         "PathSimulator",
+        "TermStructure",
         "sde_simulator",
     }
     own_tests |= {"Distribution", "Process", "Stationary", "Parameter", "Note"}
