@@ -151,11 +151,9 @@ class WithScores(WithClassical):
             @ axes
             / sizes[:, None]
         )
-        if not np.isfinite(falls).all():
-            raise np.linalg.LinAlgError(
-                f"The {self.continuum.name} cannot be computed beside the estimates, so there are "
-                "no standard errors. Keep the parameters from that limit with bounds= or fixed=."
-            )
+        # Along an axis on which the likelihood cannot be computed, the outer product stands in.
+        known = np.isfinite(falls).all(axis=1)
+        falls = np.where(np.outer(known, known), falls, np.eye(len(known)))
         curvatures, turn = np.linalg.eigh((falls + falls.T) / 2)
         return back @ turn * np.abs(curvatures) @ (back @ turn).T + np.diag(np.diag(outer) * ~inner)
 
