@@ -19,10 +19,11 @@ study = Study(__doc__)
 for days in study.size((2500, 5000), (500,)):
     for title, (family, params) in AFFINE.items():
         truth, simulate = dict(zip(family.param_names, params)), samples.affine(days, *params)
-        study.run(f"{title}, T = {days}", simulate, {"CGMM": fitted(family)}, truth, 200)
+        nrep = 100 if family is BATES else 200
+        study.run(f"{title}, T = {days}", simulate, {"CGMM": fitted(family)}, truth, nrep)
     truth = dict(zip(HESTON.param_names, JUMPS))
     simulate = samples.affine(days, *JUMPS)
-    study.run(f"Power against jumps, T = {days}", simulate, {"CGMM": fitted(HESTON)}, truth, 100)
+    study.run(f"Power against jumps, T = {days}", simulate, {"CGMM": fitted(HESTON)}, truth, 50)
 
 days = study.size(2500, 500)
 
@@ -52,5 +53,5 @@ for errors, df in (("normal", None), ("t", 8.0)):
     truth = {name: truth[name] for name in family.param_names}
     simulate = samples.lognormal(days, **truth)
     study.run(
-        f"Leverage, {errors} errors, T = {days}", simulate, {"CGMM": fitted(family)}, truth, 200
+        f"Leverage, {errors} errors, T = {days}", simulate, {"CGMM": fitted(family)}, truth, 100
     )
