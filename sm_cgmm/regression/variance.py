@@ -34,8 +34,9 @@ _SLACK = 0.5
 _FLOOR = 0.3
 # A row counts as at most this many times its expected size, times the power, beyond that size.
 _OUTLIER = 6.0
-# The root mean square change in the fitted logarithms at which scoring stops.
-_TOLERANCE, _MOST_STEPS = 0.005, 30
+# The root mean square change in the fitted logarithms at which scoring stops. A row of high
+# leverage converges last, and its weight can move a standard error.
+_TOLERANCE, _MOST_STEPS = 1e-4, 100
 # With this share of its rows at one value, the shape of a response changes with its mean.
 _MASS_POINT = 0.2
 # With fewer rows for each level, the residuals of a fixed effect mirror each other.
