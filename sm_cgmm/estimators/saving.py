@@ -73,6 +73,7 @@ def restore_results(state: State, wrapped: bool) -> Any:
     state = current(state)
     model = restore_model(state)
     fields = from_plain(state["record"])
+    fields["version"] = fields.get("version") or state["package_version"]
     tests = {name: HypothesisTest(**test) for name, test in fields["tests"].items()}
     record = Record(**{**fields, "tests": tests, "settings": model._settings})
     results = model._results_class(model, record, from_plain(state["fit"]))

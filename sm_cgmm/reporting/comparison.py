@@ -598,7 +598,7 @@ def compare(
     if any("(n/a)" in row for row in cells):
         notes.append("n/a: the parameter is on a boundary or not identified.")
     if "J p-value" in {label for label, *_ in below} and any(f.combined for f in fits.values()):
-        notes.append("The p-value of a continuum's J also combines tests of its parts.")
+        notes.append("The p-value of a continuum's J also combines tests in each variable.")
     notes += [f"{heading} did not converge." for heading, fit in fits.items() if not fit.converged]
     for block in (design, below):
         rules.append(len(cells))

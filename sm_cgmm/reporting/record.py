@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from sm_cgmm.gmm.alpha import NO_CONTINUUM
 from sm_cgmm.gmm.options import Settings
 from sm_cgmm.gmm.overidentification import HypothesisTest
 from sm_cgmm.gmm.subject import Diagnosis, Fit
 from sm_cgmm.numerics.arrays import Array, standard_errors
+
+AGAINST = "Against classical "
 
 
 @dataclass(frozen=True)
@@ -53,10 +56,50 @@ class Record:
     counts: dict[str, int] = field(default_factory=dict)
     #: Whether the data are other than those that the estimates came from.
     applied: bool = False
+    #: Whether the moments of the estimate include a continuum; None if that was not saved.
+    continuum: bool | None = None
+    #: The release that made a fit that was loaded; None for the running one.
+    version: str | None = None
 
     @property
     def bse(self) -> Array:
         return standard_errors(self.covariance)
+
+    @property
+    def regularisation(self) -> float | None:
+        """α, unless it damps nothing or leaves nothing."""
+        return None if self.settings.alpha in (0, NO_CONTINUUM) else self.settings.alpha
+
+    @property
+    def has_continuum(self) -> bool:
+        if self.continuum is None:
+            return bool(self.regularisation) and ("Basis", "linear") not in self.lines
+        return self.continuum
+
+    @property
+    def is_overidentified(self) -> bool:
+        return self.eigenvalues is not None and len(self.eigenvalues) > self.fixed.count(False)
+
+    @property
+    def is_reweighted(self) -> bool:
+        return dict(self.lines).get("Variance model", "").startswith("fitted")
+
+    @property
+    def classical(self) -> str | None:
+        """The estimator that a default regression is compared with."""
+        labels = (label for label, _ in self.lines if label.startswith(AGAINST))
+        return next((label.removeprefix(AGAINST) for label in labels), None)
+
+    @property
+    def plain_name(self) -> str | None:
+        """That of the familiar estimator that a default regression comes to, if there is one."""
+        if self.classical is None or self.has_continuum or self.settings.share not in (0, 1):
+            return None
+        if self.is_reweighted:
+            return "feasible GLS"
+        same = dict(self.lines)[AGAINST + self.classical].startswith("no gap")
+        smoothed = "smoothed " * (self.settings.quantile_bandwidth is not None)
+        return smoothed + self.classical if same else None
 
 
 @np.errstate(all="ignore")
@@ -68,5 +111,8 @@ def make_record(estimator: str, fit: Fit, diagnosis: Diagnosis) -> Record:
         "lines": diagnosis.lines,
         "notes": [note.text for note in diagnosis.notes],
         "tests": fit.tests,
+        "continuum": fit.has_criterion
+        and fit.settings.alpha != NO_CONTINUUM
+        and not fit.minimum.moments.finite,
     }
     return Record(estimator, **fields | fit.outline() | fit.facts())

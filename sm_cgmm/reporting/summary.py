@@ -9,16 +9,21 @@ import pandas as pd
 from scipy import special
 from statsmodels.iolib import summary, summary2
 
-from sm_cgmm.gmm.alpha import NO_CONTINUUM
-from sm_cgmm.gmm.options import Settings
 from sm_cgmm.gmm.overidentification import is_combined
 from sm_cgmm.numerics import checks
 from sm_cgmm.numerics.arrays import Array
-from sm_cgmm.reporting.record import Record
+from sm_cgmm.reporting.record import AGAINST, Record
 from sm_cgmm.reporting.tables import Report, Table, first_stage_lines, number
 
 _R2 = (("rsquared", "R-squared:"), ("rsquared_within", "Within R-squared:"))
-_COMBINED = "the chi-square p-value also combines tests of parts of the continuum"
+_COMBINED = "the chi-square p-value also combines tests in each variable"
+_KINDS = {
+    "cov": "from the sample covariance",
+    "iid": "homoskedastic",
+    "model": "implied by the model",
+    "matrix": "the usual formula for a correct model",
+}
+_REGULARISED = {"tikhonov": ", Tikhonov-regularised", "cutoff": ", with a spectral cut-off"}
 _TEST_LABELS = {
     "hansen": "Hansen J",
     "jackknife": "Jackknife (normal score)",
@@ -86,14 +91,14 @@ def _facts(record: Record, response: str) -> Table:
     left = [
         ("Dep. Variable:", response),
         ("Model:", record.estimator),
-        ("Method:", record.method),
+        ("Method:", record.plain_name or record.method),
         ("Converged:", str(record.converged)),
     ]
     right = [("No. Observations:", str(record.nobs))]
     if record.llf is not None:
         right.append(("Log-Likelihood:", f"{record.llf:.3f}"))
-    if record.settings.alpha not in (None, NO_CONTINUUM):
-        right.append(("Regularisation alpha:", f"{record.settings.alpha:.4g}"))
+    if record.regularisation:
+        right.append(("Regularisation:", f"{record.regularisation:.4g}"))
     if record.effective_moments is not None:
         right.append(("Effective moments:", f"{record.effective_moments:.2f}"))
     if not record.first_stage:
@@ -129,44 +134,40 @@ def _tests(record: Record) -> list[Table]:
     return [Table(rows, "lrrr", [1])] if len(rows) > 1 else []
 
 
-def _dependence(
-    kind: str | None, kernel: str | None, maxlag: int | None, clusters: int | None
-) -> str:
+def _dependence(kind: str, kernel: str | None, maxlag: int | None, clusters: int | None) -> str:
     if kernel is not None:
         return f"{'HAC' if kind == 'hac' else kind} ({kernel} kernel, maxlag {maxlag})"
     if clusters is not None:
         return f"{kind} ({clusters} groups)"
-    return {"cov": "sample", "iid": "constant variance"}.get(str(kind), str(kind))
+    return _KINDS.get(kind, kind)
 
 
-def _setting_lines(chosen: Settings) -> list[tuple[str, str]]:
+def _setting_lines(record: Record) -> list[tuple[str, str]]:
+    chosen, lines = record.settings, []
     if chosen.order is not None:
         lines = [("Order", "2 (Gaussian quasi-ML)" if chosen.order == 2 else str(chosen.order))]
-    elif chosen.jackknife is not None:
-        lines = []
-    elif chosen.regularization is None:
-        lines = [("Operator", "inv_weights" if chosen.operator == "given" else "identity weights")]
-    else:
-        how = {"tikhonov": "Tikhonov", "cutoff": "spectral cut-off"}[chosen.regularization]
-        relative = chosen.relative_alpha
-        text = f"{how}, relative alpha {relative:.3g}" if relative else "none"
-        if chosen.alpha == NO_CONTINUUM:
-            text = "alpha is so large that the continuum adds nothing"
-        lines = [
-            (
-                "Operator",
-                _dependence(chosen.operator, chosen.kernel, chosen.maxlag, chosen.clusters),
-            ),
-            ("Regularisation", text),
-        ]
+    elif record.is_overidentified and chosen.jackknife is None:
+        text = "inv_weights" if chosen.operator == "given" else "fixed, for one step"
+        if chosen.regularization is not None:
+            text = _dependence(str(chosen.operator), chosen.kernel, chosen.maxlag, chosen.clusters)
+            text += _REGULARISED[chosen.regularization] * bool(record.regularisation)
+        lines = [("GMM weights", text)]
     covariance = _dependence(
-        chosen.cov_type, chosen.cov_kernel, chosen.cov_maxlag, chosen.cov_clusters
+        str(chosen.cov_type), chosen.cov_kernel, chosen.cov_maxlag, chosen.cov_clusters
     )
     if chosen.cov_groups is not None:
         covariance += f" by {chosen.cov_groups}"
-    if chosen.cov_reason is not None:
+    if chosen.cov_reason is not None and chosen.cov_type != "matrix":
         covariance += f", because {chosen.cov_reason}"
     return [*lines, ("Covariance Type", covariance)]
+
+
+def _model_lines(record: Record) -> list[tuple[str, str]]:
+    """An estimate that is the classical one says so, in place of a comparison with itself."""
+    usual = record.classical
+    if usual is None or record.plain_name != usual or record.settings.share != 1:
+        return record.lines
+    return [("Equal to", usual) if line[0] == AGAINST + usual else line for line in record.lines]
 
 
 def numbered(notes: Sequence[str]) -> list[str]:
@@ -187,11 +188,7 @@ def summarize(
         raise ValueError(
             f"xname has {len(names)} names for {len(record.params)} parameters. Give one each."
         )
-    facts = [
-        *record.lines,
-        *first_stage_lines(record.first_stage),
-        *_setting_lines(record.settings),
-    ]
+    facts = [*_model_lines(record), *first_stage_lines(record.first_stage), *_setting_lines(record)]
     lines = [[f"{label}:", text] for label, text in facts]
     # That the user's instruments leave nothing to test says nothing of the other moments.
     tests = [

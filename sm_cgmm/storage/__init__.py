@@ -1,4 +1,4 @@
 """The saved format and its migrations."""
 
 #: That of the package, which every saved file records.
-VERSION = "0.2.0"
+VERSION = "0.3.0"

@@ -37,9 +37,7 @@ def test_base_classes_and_labels(frame, estimator, capsys):
         "Weighted chi-square",
         "Carrasco-Florens",
         "Conditioning on:",
-        "alpha",
         "Effective moments",
-        "Operator",
         "Covariance Type",
         "Converged",
     ):

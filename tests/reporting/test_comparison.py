@@ -226,6 +226,6 @@ def test_cov_type_in_any_case(panel):
 
 def test_no_alpha_is_shown_where_the_continuum_adds_nothing(panel):
     fits = [cg.CGMM.from_formula("y ~ w", panel, augment=flag).fit() for flag in (True, False)]
-    assert "Regularisation alpha:" not in str(fits[0].summary())
+    assert "Regularisation:" not in str(fits[0].summary())
     assert rows_of(cg.compare(fits))["Regularisation alpha"] == ["", f"{fits[1].alpha:.3g}"]
     assert "alpha" not in cg.compare(fits[:1]).as_text()

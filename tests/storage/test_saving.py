@@ -89,6 +89,8 @@ def test_released_files_open(path):
     assert_allclose(results.bse, np.array(expected["bse"], float), rtol=1e-14)
     assert_allclose(results.jtest(), np.array(expected["jtest"], float), rtol=1e-14)
     assert all(name in str(results.summary()) for name in expected["names"])
+    release = {"format_1": "0.1.0", "format_2": "0.2.0"}.get(path.parent.name, "")
+    assert f"Computations use sm_cgmm {release}" in results.methods_text()
     if "prediction" in expected:
         assert_allclose(results.predict(pd.DataFrame(expected["new"])), expected["prediction"])
     if results.settings.jackknife:

@@ -32,7 +32,9 @@ from sm_cgmm.regression.effects import RowMap
 from sm_cgmm.regression.prediction import predicted_mean
 from sm_cgmm.regression.subject import RegressionSubject
 from sm_cgmm.reporting import summary
+from sm_cgmm.reporting.methods import Methods
 from sm_cgmm.reporting.record import Record
+from sm_cgmm.storage import VERSION
 from sm_cgmm.storage.pickles import write_pickle
 
 # In standard errors; another machine may end a search this far away.
@@ -403,6 +405,35 @@ class BaseResults(ParameterResults):
         values = summary.coefficient_columns(self.params, self.bse, alpha, self._t_freedom)
         frame = pd.DataFrame(values, self.model.param_names if xname is None else xname, columns)
         return summary.Summary2(report, frame, float_format)
+
+    def methods_text(self, format: str = "text") -> str:
+        """A paragraph for a paper that says what this fit did, followed by its references.
+
+        Parameters
+        ----------
+        format : {"text", "latex"}, default "text"
+            LaTeX has the same words, escaped, and needs no package or bibliography file.
+
+        Returns
+        -------
+        str
+
+        See Also
+        --------
+        summary : Its notes say what is doubtful about the fit.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> import sm_cgmm as cg
+        >>> engel = sm.datasets.engel.load_pandas().data
+        >>> results = cg.CGMM.from_formula("foodexp ~ income", engel).fit()
+        >>> results.methods_text().split(". ")[0]
+        'We estimate the model by feasible GLS'
+        """
+        model = self.model
+        given = self._record, model._spec, model._method, self._arguments, model.param_names
+        return Methods(*given).written(format, self._record.version or VERSION)
 
     def remove_data(self) -> None:
         """Drop everything that has a row for each observation.
