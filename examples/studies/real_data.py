@@ -135,10 +135,7 @@ def usual_fit(case, data):
     return name, fit.params[case.coefficient], fit.bse[case.coefficient]
 
 
-def compared(case, estimator=cg.CGMM):
-    data = load(case.data)
-    words = set(pd.Series([str(case.formula)]).str.findall(r"\w+")[0])
-    data = data.dropna(subset=[name for name in data if name in words])
+def both_fits(case, data, estimator=cg.CGMM):
     options = (
         {"cov_type": "cluster", "cov_kwds": {"groups": data[case.cluster]}} if case.cluster else {}
     )
@@ -146,11 +143,38 @@ def compared(case, estimator=cg.CGMM):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         fit = estimator.from_formula(case.formula, data, **link).fit(**options)
-        name, usual, error = usual_fit(case, data)
+        return fit, *usual_fit(case, data)
+
+
+def bootstrap_ratio(case, data, draws):
+    """Our spread over the usual estimator's, when each draw of rows or clusters is fitted anew."""
+    rng, estimates = np.random.default_rng(0), []
+    members = list(data.groupby(case.cluster).indices.values()) if case.cluster else None
+    for _ in range(draws):
+        if members is None:
+            drawn = data.iloc[rng.integers(len(data), size=len(data))]
+        else:
+            parts = [members[j] for j in rng.integers(len(members), size=len(members))]
+            labels = np.repeat(range(len(parts)), [len(part) for part in parts])
+            drawn = data.iloc[np.concatenate(parts)].assign(**{case.cluster: labels})
+        fit, _, usual, _ = both_fits(case, drawn.reset_index(drop=True))
+        estimates.append([fit.params[case.coefficient], usual])
+    return np.divide(*np.std(estimates, axis=0))
+
+
+def compared(case, estimator=cg.CGMM, draws=0):
+    """A standard error that is 5% below the usual one is checked by so many `draws`."""
+    data = load(case.data)
+    words = set(pd.Series([str(case.formula)]).str.findall(r"\w+")[0])
+    data = data.dropna(subset=[name for name in data if name in words])
+    fit, name, usual, error = both_fits(case, data, estimator)
+    claims_gain = draws and fit.bse[case.coefficient] < 0.95 * error
     notes = " ".join(fit.notes)
     remarks = {
         "weak": "weak" in notes,
         "rejected": "test rejects" in notes,
+        "set aside": fit.settings.share == 0,
+        "same": "Equal to" in str(fit.summary()),
         "far": f"{case.coefficient} is {fit.params[case.coefficient]:.4g}" in notes,
     }
     return {
@@ -162,6 +186,7 @@ def compared(case, estimator=cg.CGMM):
         "ours": fit.params[case.coefficient],
         "our se": fit.bse[case.coefficient],
         "gap": (fit.params[case.coefficient] - usual) / error,
+        "bootstrap ratio": bootstrap_ratio(case, data, draws) if claims_gain else np.nan,
         "notes": ", ".join(word for word, found in remarks.items() if found),
     }
 
@@ -170,7 +195,9 @@ if __name__ == "__main__":
     study, rows = Study(__doc__), []
     for case in CASES[:: study.size(1, 7)]:
         try:
-            rows += [compared(case)] if study.wants(case.data) else []
+            rows += (
+                [compared(case, draws=study.replications(200))] if study.wants(case.data) else []
+            )
         except FileNotFoundError:
             print(f"Skipping {case.data}: set SM_CGMM_DATA to a folder that has its file.")
     print(pd.DataFrame(rows).to_string(float_format="{:.3g}".format, index=False))
