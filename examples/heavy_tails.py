@@ -1,9 +1,4 @@
-"""Four distributions for daily S&P 500 returns, and the value-at-risk of each.
-
-Give a file name to save the figure that the README shows.
-"""
-
-import sys
+"""Four distributions for daily S&P 500 returns, and the value-at-risk of each."""
 
 import numpy as np
 from arch.data import sp500
@@ -27,7 +22,3 @@ print(f"\n99% value-at-risk; in the sample it is {-returns.quantile(0.01):.2f}")
 for name, results in fits.items():
     high, low = -results.ppf_conf_int(0.01)
     print(f"{name:>16}: {-results.ppf(0.01):.2f}, 95% interval {low:.2f} to {high:.2f}")
-
-figure = fits["NIG"].plot_fit()
-if len(sys.argv) > 1:
-    figure.savefig(sys.argv[1], dpi=90)

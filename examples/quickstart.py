@@ -31,7 +31,7 @@ print("", cg.compare(fits, keep="income", stats="nobs"), sep="\n")
 
 # Each draw repeats the whole procedure, with every choice that it makes from the data.
 rng = np.random.default_rng(0)
-draws = [both(engel.sample(frac=1, replace=True, random_state=rng)) for _ in range(100)]
+draws = [both(engel.sample(frac=1, replace=True, random_state=rng)) for _ in range(200)]
 for name in fits:
     spread = np.std([draw[name].params["income"] for draw in draws])
     print(f"Bootstrap standard error of {name}: {spread:.4f}")
