@@ -70,6 +70,16 @@ def test_draws_and_regressions(rng):
     assert_allclose(pair.value_at_risk(0.5).iloc[0], frame[["x", "y"]].mean(), atol=1e-3)
 
 
+def test_each_column_of_an_elliptical_stable_has_stable_quantiles():
+    family = F.EllipticalStable(2)
+    x = family.simulate([1.5, 0, 1, 1, 2, 0.5], 500, rng=0)
+    results = cg.CGMM(x, family=family).fit()
+    alpha, loc, scale = np.split(results.params[:5], [1, 3])
+    expected = loc + scale * stats.levy_stable.ppf(0.01, alpha[0], 0)
+    assert_allclose(results.value_at_risk(0.01)[0], expected, rtol=1e-4)
+    assert results.backtest(0.01, column=1).breaches == np.sum(x[:, 1] < expected[1])
+
+
 def test_the_statistics_are_those_of_kupiec_and_christoffersen(rng):
     results = cg.CGMM(rng.normal(size=500), family=F.Normal()).fit()
     later = np.convolve(rng.normal(size=801), [0.8, 0.8], "valid")

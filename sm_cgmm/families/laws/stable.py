@@ -11,6 +11,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from sm_cgmm.families.laws.base import Distribution
 from sm_cgmm.families.laws.normal import MultivariateNormal
+from sm_cgmm.families.predictive import Conditional
 from sm_cgmm.numerics import checks
 from sm_cgmm.numerics.arrays import Array
 from sm_cgmm.numerics.fourier import unit_waves
@@ -245,3 +246,8 @@ class EllipticalStable(MultivariateNormal):
 
     def cumulants(self, params: Array) -> None:
         return None
+
+    def _given_past(self, params: Array, data: Array, column: int) -> Conditional:
+        loc, scale, _ = self._parts(params)
+        own = np.array([params[0], 0.0, loc[column], scale[column]])
+        return Stable().one_step(own, data[:, column])[0]
