@@ -70,12 +70,12 @@ class FamilyProblem(Problem):
         """A family that nests another ends no less likely than that one."""
         if not self.own.defaults.scoring:
             return super().by_cgmm(options, warm)
-        found, simpler = _by_scoring(self, options, warm), self.own.nested(options)
-        if warm is not None or simpler is None or self.own.log_likelihood is None:
+        found, log_likelihood = _by_scoring(self, options, warm), self.own.log_likelihood
+        if warm or log_likelihood is None or (simpler := self.own.nested(options)) is None:
             return found
         one_start = replace(self, starts=self.starts[:1])
         simple = _by_scoring(one_start, replace(options, restrictions=simpler), None)
-        gain = self.own.log_likelihood(simple.params) - self.own.log_likelihood(found.params)
+        gain = log_likelihood(simple.params) - log_likelihood(found.params)
         return simple if gain > 0 and not simple.failure else found
 
     def weighted(self, first: Minimum, weights: Weights, options: Options) -> Minimum:

@@ -64,12 +64,11 @@ def _checked_family(spec: Specification, scores: bool) -> Family:
             f"has {given}: {', '.join(endog.names[:5])}. Select the columns, or use a family "
             "of that dimension."
         )
-    whole = np.delete(np.arange(given), family.may_be_missing).tolist()
-    refuse_constant(
-        Block(endog.values[:, whole], [endog.names[j] for j in whole])
-        if family.may_be_missing
-        else endog
-    )
+    if family.may_be_missing:
+        whole = np.delete(np.arange(given), family.may_be_missing).tolist()
+        refuse_constant(Block(endog.values[:, whole], [endog.names[j] for j in whole]))
+    else:
+        refuse_constant(endog)
     if not isinstance(family, Distribution):
         # The bare intercept of 'x ~ 1' only names the series.
         if names not in ([], ["Intercept"]):
@@ -101,21 +100,21 @@ def family_subject(spec: Specification, choices: Choices, scores: bool) -> "Fami
     notes = family._check_data(spec.data)
     request = Request(spec.data, choices, *arguments, spec.lags, spec.augmented)
     if scores:
-        return FamilySubject(ApproximateScores(family, request), notes, RootProblem)
+        return RootSubject(ApproximateScores(family, request), notes)
     if spec.augmented:
         choices.settle("augment", lambda: True)
     moments = family.moments(request)
-    return FamilySubject(moments, [*notes, *moments.data_notes])
+    kind = LikelihoodSubject if isinstance(moments, LikelihoodMoments) else FamilySubject
+    return kind(moments, [*notes, *moments.data_notes])
 
 
 class FamilySubject(Subject):
     """The moments that a family has built for a sample."""
 
-    def __init__(
-        self, own: FamilyMoments, notes: list[Note], kind: type[FamilyProblem] = FamilyProblem
-    ) -> None:
-        kind = LikelihoodProblem if isinstance(own, LikelihoodMoments) else kind
-        problem = kind(own, own.starts, own.defaults.alpha, own.chart, own=own)
+    _problem = FamilyProblem
+
+    def __init__(self, own: FamilyMoments, notes: list[Note]) -> None:
+        problem = self._problem(own, own.starts, own.defaults.alpha, own.chart, own=own)
         settings = replace(own.request.choices.frozen(), starts=np.array(own.starts))
         super().__init__(problem, settings, own.lines, notes, own.defaults)
         self.own, self.family, self.predictor = own, own.family, own.predictor
@@ -129,27 +128,16 @@ class FamilySubject(Subject):
         value = self.own.starts[0][self.own.names.index(units[0])]
         return {**arguments, "fixed": {**fixed, units[0]: value}}
 
-    def check_identified(self, free: int, hint: str = "") -> None:
-        if not isinstance(self.own, LikelihoodMoments):
-            super().check_identified(free, hint)
-
     def refined(self) -> Subject:
         request = self.own.request
         kept = replace(request.choices.frozen(), nodes=None, node_weights=None, least_variance=None)
-        return FamilySubject(
-            self.family.moments(replace(request, choices=Choices(kept), finer=True)), []
-        )
+        finer = self.family.moments(replace(request, choices=Choices(kept), finer=True))
+        return type(self)(finer, [])
 
     def final_moments(self, found: Callable[[], Minimum]) -> Moments:
-        if not isinstance(self.own, LikelihoodMoments):
-            return found().moments if self.own.augment else self.moments
-        moments: Any = copy.copy(found().moments)
-        moments.exact = True
-        return moments
+        return found().moments if self.own.augment else self.moments
 
     def _tests(self, linear: Linearization, method: str) -> Tests:
-        if method == "root":
-            return no_tests()
         if not self.settings.augment:
             return overidentification_tests(linear)
         whole, rows = continuum_contrast(linear)
@@ -193,12 +181,34 @@ class FamilySubject(Subject):
             robust = self._in_time(linear, robust)
             if options.automatic or robust is not options.covariance:
                 linear = linear.under(robust)
-        linear.minimum = replace(
-            found, failure=self._runaway(linear, options.start) or found.failure
-        )
+        failure = self._runaway(linear, options.start) or found.failure
+        linear.minimum = replace(found, failure=failure)
         fit = FamilyFit(self, self.problem, options, linear, tests)
         fit.reason = reason
         return fit
+
+
+class LikelihoodSubject(FamilySubject):
+    """A filter or a yield curve. The fit adds a score for each parameter to its moments."""
+
+    _problem = LikelihoodProblem
+
+    def check_identified(self, free: int, hint: str = "") -> None:
+        pass
+
+    def final_moments(self, found: Callable[[], Minimum]) -> Moments:
+        moments: Any = copy.copy(found().moments)
+        moments.exact = True
+        return moments
+
+
+class RootSubject(FamilySubject):
+    """C-AMLE, which has as many equations as parameters."""
+
+    _problem = RootProblem
+
+    def _tests(self, linear: Linearization, method: str) -> Tests:
+        return no_tests()
 
 
 class FamilyFit(Fit):
@@ -279,15 +289,15 @@ class FamilyFit(Fit):
             "these moments, and other estimators may find another. plot_moments() shows where it "
             "fails; try a richer family."
         )
-        return notes + (
-            diagnostics.rejection(self.tests, linear, meaning) if self.settings.augment else []
-        )
+        if self.settings.augment:
+            notes += diagnostics.rejection(self.tests, linear, meaning)
+        return notes
 
     def classical(self) -> tuple[str, Minimum]:
         """The estimate from the classical moments alone."""
         moments, own = self.minimum.moments, self.subject.own
         too_few = moments.classical is None or moments.classical.size < len(self.minimum.point)
-        if too_few or isinstance(moments, WithScores):
+        if too_few or own.augment is None:
             return super().classical()
         plain = replace(self.options, method="cgmm", rounds=2, alpha=Relative(NO_CONTINUUM**2))
         if own.defaults.scoring and moments.has_model_operator:
