@@ -164,18 +164,17 @@ class CAMLE(BaseModel, LikelihoodModel):
         automatic = isinstance(order, str) and checks.choose("order", order, ("auto",))
         arguments = {**arguments, "order": 4 if automatic else order}
         options = read_root_options(arguments, self.param_names, subject, self._spec.data)
-        return (
-            replace(options, order=chosen_order(subject.problem, options)) if automatic else options
-        )
+        if automatic:
+            options = replace(options, order=chosen_order(subject.problem, options))
+        return options
 
     def _equations(self, params: Array, order: int | None) -> ApproximateScores:
         moments = self._moments
         assert isinstance(moments, ApproximateScores)
         arguments = self._fit_arguments or {"order": "auto"}
         order = self._options(arguments if order is None else {"order": order}).order
-        return moments.of_order(
-            order, moments.calibrated(Space.of(moments.parameters), params, order)
-        )
+        space = moments.calibrated(Space.of(moments.parameters), params, order)
+        return moments.of_order(order, space)
 
     def score_obs(self, params: Any, order: int | None = None) -> Array:
         """The estimating function of each row, which has mean zero at the true parameters.

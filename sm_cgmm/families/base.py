@@ -241,12 +241,13 @@ class Family(ABC):
             parameter.check(value, "params")
         return params
 
-    def _given_past(self, params: Array, data: Any, column: int) -> Conditional:
-        """As `one_step`, for one column, and given no other of its date."""
-        columns = self.one_step(params, data)
-        if column < len(columns) - 1:
-            raise NotImplementedError(f"{self.label} has the distribution of its last column only.")
-        return columns[column]
+    def _marginal(self, params: Array, data: Any, column: int) -> Conditional | None:
+        """As `one_step`, for one column given no other of its date; None to take it from there."""
+        return None
+
+    def _states(self, params: Array, series: Array) -> Array | None:
+        """The hidden state in each row, if the data reveal it without a filter."""
+        return None
 
     def _is_finite(self, tilts: Array, params: Array) -> bool | None:
         """Whether E exp(θ'x) is, for each θ; None if `characteristic` needs real frequencies."""

@@ -13,8 +13,9 @@ from sm_cgmm.data.dates import past_and_future
 from sm_cgmm.data.sample import Sample
 from sm_cgmm.families.base import Family
 from sm_cgmm.families.data import with_gaps
+from sm_cgmm.families.latent.base import Stationary
 from sm_cgmm.families.laws.base import Distribution
-from sm_cgmm.families.predictive import PATHS, Filter, Forecast
+from sm_cgmm.families.predictive import PATHS, Conditional, Filter, Forecast
 from sm_cgmm.families.processes.base import Process
 from sm_cgmm.families.processes.regression import LocationRegression
 from sm_cgmm.families.yields.term_structure import TermStructure, checked_maturities
@@ -31,6 +32,12 @@ DeltaMethod = Callable[[Callable[[Array], Array], float], Array]
 
 class DataRemoved(ValueError, NotImplementedError):
     """What was asked for needs data that the results no longer hold."""
+
+
+def _log_densities(columns: list[Conditional]) -> Array:
+    """That of each observation, given its past."""
+    logs = [np.where(np.isnan(x), 0, inversion.log_density(law, x)) for law, x in columns]
+    return np.sum(logs, axis=0)
 
 
 @dataclass
@@ -67,8 +74,8 @@ class FittedFamily:
     def simulate(self, nobs: int, rng: Seed, initial: Any) -> Array:
         if isinstance(initial, str) and isinstance(self.family, Process | TermStructure):
             checks.choose("initial", initial, ("last",))
-            initial = self.family._past(self._data)
-            initial = initial[-1] if self.is_curve else initial
+            # A process goes on from its state, and a yield curve from the last of its rows.
+            initial = np.atleast_2d(self.family._past(self._data))[-1]
         more = {} if initial is None else {"initial": initial}
         return self.family.simulate(self._own(self.params), nobs, rng, **more)
 
@@ -141,16 +148,37 @@ class FittedFamily:
             upper = np.fmin(upper, self.ppf_interval(levels, reach, errors)[:, 1])
         return np.column_stack([np.where(has_mean, lower, -np.inf), upper])
 
-    def log_densities(self, params: Array) -> Array:
-        """That of each observation, given its past."""
-        columns = self._model.one_step(params, self._model._observations(self._data)[0])
-        logs = [np.where(np.isnan(x), 0, inversion.log_density(law, x)) for law, x in columns]
-        return np.sum(logs, axis=0)
+    @cached_property
+    def _observations(self) -> tuple[Any, Array]:
+        return self._model._observations(self._data)
+
+    @cached_property
+    def _filter(self) -> Filter | None:
+        return self._model.filter(self.params, with_gaps(self._data))
+
+    @cached_property
+    def _one_step(self) -> list[Conditional]:
+        """At the estimate. The default of a stationary series would run its filter again."""
+        if type(self._model).one_step is Stationary.one_step and self._filter is not None:
+            return self._filter.one_step()
+        return self._model.one_step(self.params, self._observations[0])
+
+    def _marginal(self, column: int) -> Conditional:
+        """The distribution of one column at each date, given the past alone."""
+        own = self._model._marginal(self.params, self._observations[0], column)
+        if own is None and column < len(self._one_step) - 1:
+            raise NotImplementedError(
+                f"{self._model.label} has the distribution of its last column only."
+            )
+        return own or self._one_step[column]
+
+    def log_likelihood(self, params: Array) -> float:
+        return float(_log_densities(self._model.one_step(params, self._observations[0])).sum())
 
     @cached_property
     def likelihood(self) -> tuple[float, int]:
         """Its logarithm at the estimate, and its number of terms."""
-        values = self.log_densities(self.params)
+        values = _log_densities(self._one_step)
         return float(values.sum()), len(values)
 
     def information_criterion(self, free: int, bayesian: bool) -> float:
@@ -160,28 +188,26 @@ class FittedFamily:
     @cached_property
     def quantile_residuals(self) -> tuple[Array, Array]:
         """With a column for each of the data, and the positions of their rows in the sample."""
-        data, positions = self._model._observations(self._data)
-        columns = self._model.one_step(self.params, data)
-        return np.column_stack([inversion.normal_scores(*column) for column in columns]), positions
+        scores = [inversion.normal_scores(*column) for column in self._one_step]
+        return np.column_stack(scores), self._observations[1]
 
     def checked(self) -> tuple[list[Note], int]:
         """Remarks on data that were not fitted, and the number of their observations."""
-        return self._model._check_data(self._data), len(self._model._observations(self._data)[1])
+        return self._model._check_data(self._data), len(self._observations[1])
 
     def probabilities(self, column: int) -> tuple[Array, Array]:
         """That of a lower value at each date, given the past alone, and the dates' positions."""
-        data, positions = self._model._observations(self._data)
-        distribution, values = self._model._given_past(self.params, data, column)
+        positions, (distribution, values) = self._observations[1], self._marginal(column)
         scores = inversion.normal_scores(distribution, np.nan_to_num(values))
         return special.ndtr(scores[~np.isnan(values)]), positions[~np.isnan(values)]
 
     def value_at_risk(self, level: float) -> tuple[Array, Array]:
-        (data, positions), sample = self._model._observations(self._data), self._data
+        positions, sample = self._observations[1], self._data
         places = np.searchsorted(sample.kept, positions)
         values, integrated = sample.endog.values[places], list(self._model._integrated)
         values[:, integrated] -= sample.endog.values[places - 1][:, integrated]
         for column, own in enumerate(values.T):
-            distribution, shifted = self._model._given_past(self.params, data, column)
+            distribution, shifted = self._marginal(column)
             own += inversion.quantiles(distribution, np.nan_to_num(shifted), level) - shifted
         return values, positions
 
@@ -203,36 +229,26 @@ class FittedFamily:
         return Forecast(*found), history, future
 
     @property
-    def is_curve(self) -> bool:
-        return isinstance(self.family, TermStructure)
-
-    @property
     def state(self) -> Array:
-        model: Any = self.family
-        return (
-            model._states(self.params, with_gaps(self._data))
-            if self.is_curve
-            else self.filter.state
-        )
+        revealed = self.family._states(self.params, with_gaps(self._data))
+        return self.filter.state if revealed is None else revealed
 
     def loadings(self, maturities: Any, premium: bool) -> tuple[tuple[float, ...], Array]:
         """The maturities, by default those of the data, and the terms in (1, state) at each."""
         if not isinstance(model := self.family, TermStructure):
             raise NotImplementedError(f"{model.label} has no yield curve; TermStructure has.")
-        years = checked_maturities(
-            "maturities", model.maturities if maturities is None else maturities
-        )
+        given = model.maturities if maturities is None else maturities
+        years = checked_maturities("maturities", given)
         return years, model._curve(self.params, years, premium)
 
-    @cached_property
+    @property
     def filter(self) -> Filter:
-        found = self._model.filter(self.params, with_gaps(self._data))
-        if found is None:
+        if self._filter is None:
             raise NotImplementedError(
                 f"{self.family.label} has no filter. StochasticVolatility has one, and so has "
                 "Latent of a process with one hidden variance, such as Heston."
             )
-        return found
+        return self._filter
 
     def volatility_table(self, tail: float) -> pd.DataFrame:
         """By date: the size of the return, and the volatility with a band that leaves `tail`."""

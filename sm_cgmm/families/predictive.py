@@ -88,3 +88,6 @@ class Filter(ABC):
     @abstractmethod
     def forecast(self, steps: Array) -> Forecast:
         """That of the series after these intervals."""
+
+    def one_step(self) -> list[Conditional]:
+        return [(self, self.returns[~np.isnan(self.returns)])]

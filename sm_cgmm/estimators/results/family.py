@@ -15,7 +15,6 @@ from sm_cgmm.families.fitted import FittedFamily
 from sm_cgmm.numerics import checks
 from sm_cgmm.numerics.arrays import Array, Seed, drop_single_column
 from sm_cgmm.reporting import plots
-from sm_cgmm.reporting import plots as series_plots
 
 
 def _like(given: Any, function: Callable[[Array], Array]) -> Any:
@@ -24,6 +23,14 @@ def _like(given: Any, function: Callable[[Array], Array]) -> Any:
     if isinstance(given, pd.Series) and values.ndim == 1:
         return pd.Series(values, given.index)
     return values.reshape((*np.shape(given), *values.shape[1:]))[()]
+
+
+def draw_panels(panels: list[tuple], ax: Any, fig: Any) -> Any:
+    """The axes, with each panel's function called on its own and on the panel's other items."""
+    axes = plots.axes(len(panels), ax, fig)
+    for target, (draw, *arguments) in zip(axes, panels):
+        draw(target, *arguments)
+    return axes
 
 
 @contextmanager
@@ -251,7 +258,7 @@ class FamilyResults(BaseResults):
         """
         if params is None:
             return self._family.likelihood[0]
-        return float(self._family.log_densities(self.model._params(params)).sum())
+        return self._family.log_likelihood(self.model._params(params))
 
     @property
     @as_attribute()
@@ -311,14 +318,11 @@ class FamilyResults(BaseResults):
             spread[positions] = column
             label = "quantile residual" + f" of {name}" * (len(names) > 1)
             panels += [
-                (series_plots.normal_quantiles, column[~np.isnan(column)], label),
-                (series_plots.autocorrelations, spread, lags, "Residuals"),
-                (series_plots.autocorrelations, spread**2, lags, "Squared residuals"),
+                (plots.normal_quantiles, column[~np.isnan(column)], label),
+                (plots.autocorrelations, spread, lags, "Residuals"),
+                (plots.autocorrelations, spread**2, lags, "Squared residuals"),
             ]
-        axes = plots.axes(len(panels), ax, fig)
-        for target, (draw, *arguments) in zip(axes, panels):
-            draw(target, *arguments)
-        return axes[0].figure
+        return draw_panels(panels, ax, fig)[0].figure
 
     def get_forecast(self, steps: int = 1, *, dt: Any = None, rng: Seed = 0) -> ForecastResults:
         """Forecast a process from the end of the sample.
@@ -412,5 +416,5 @@ class FamilyResults(BaseResults):
         """
         table = self._family.volatility_table(checks.significance_level(alpha) / 2)
         (target,) = plots.axes(1, ax, fig)
-        series_plots.volatility(target, table, 1 - alpha)
+        plots.volatility(target, table, 1 - alpha)
         return target.figure

@@ -8,7 +8,9 @@ import pandas as pd
 from scipy import special
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from sm_cgmm.estimators.results.family import draw_panels
 from sm_cgmm.estimators.results.yields import YieldResults
+from sm_cgmm.families import TermStructure
 from sm_cgmm.gmm import restrictions as delta
 from sm_cgmm.gmm.indexed import pointwise_means
 from sm_cgmm.numerics import checks, scaling
@@ -16,7 +18,6 @@ from sm_cgmm.numerics.arrays import Array, as_columns
 from sm_cgmm.numerics.notes import warn
 from sm_cgmm.regression import prediction
 from sm_cgmm.regression.links import Link
-from sm_cgmm.regression.prediction import effect_errors
 from sm_cgmm.reporting import plots
 from sm_cgmm.reporting.summary import coefficient_columns
 
@@ -129,7 +130,8 @@ class FittedResults(YieldResults):
             )
         own = self._index_and_slopes(regression.means.equations.exog)[1]
         values = np.sum([effect[codes, 0] for effect, codes in zip(effects, places.T)], axis=0)
-        return values, *effect_errors(regression.means, self.params, effects, own, places)
+        errors = prediction.effect_errors(regression.means, self.params, effects, own, places)
+        return values, *errors
 
     def _new_errors(self) -> float | Callable[[Array], Array] | None:
         spec = self.model._spec
@@ -249,7 +251,7 @@ class FittedResults(YieldResults):
         plot_moments, plot_diagnostics
         """
         family, sample = self.model._spec.family, self.model._spec.data
-        if family is not None and self._family.is_curve:
+        if isinstance(family, TermStructure):
             panels = self._yield_panels()
         else:
             panels = [*self._characteristic_panel(), *self._residual_panels()]
@@ -261,9 +263,7 @@ class FittedResults(YieldResults):
             raise NotImplementedError(
                 "This model has neither residuals nor a distribution to plot. Use plot_moments."
             )
-        axes = plots.axes(len(panels), ax, fig)
-        for target, (draw, *arguments) in zip(axes, panels):
-            draw(target, *arguments)
+        axes = draw_panels(panels, ax, fig)
         if panels[0][0] is plots.residuals:
             axes[0].legend(frameon=False, fontsize="small")
         return axes[0].figure
@@ -290,16 +290,11 @@ class FittedResults(YieldResults):
             variables = dict(zip(np.array(block.names)[varies], block.values.T[varies]))
         elif self.model._subject.time_series and self.model._spec.family is not None:
             before = sample.endog.values[np.searchsorted(sample.kept, moments.positions - 1)]
-            variables = {
-                f"lag({name})": column for name, column in zip(sample.endog.names, before.T)
-            }
+            variables = {f"lag({name})": lag for name, lag in zip(sample.endog.names, before.T)}
         else:
             variables = {"observation": moments.positions}
-        labels = (
-            ["residual"]
-            if errors.shape[1] == 1
-            else [f"residual {j + 1}" for j in range(errors.shape[1])]
-        )
+        count = errors.shape[1]
+        labels = ["residual"] if count == 1 else [f"residual {j + 1}" for j in range(count)]
         return [
             (plots.residuals, variable, column, str(name), label)
             for label, column in zip(labels, errors.T)
@@ -308,14 +303,12 @@ class FittedResults(YieldResults):
 
     def _law_panels(self, values: Array, name: str) -> list[tuple]:
         spread, centre = scaling.robust_spread(values), np.median(values)
-        grid = np.linspace(
-            max(values.min(), centre - 6 * spread), min(values.max(), centre + 6 * spread), 200
-        )
+        low, high = max(values.min(), centre - 6 * spread), min(values.max(), centre + 6 * spread)
+        grid = np.linspace(low, high, 200)
         # Evenly spaced in normal scores, so that the tails get most of the points.
         reach = special.ndtri(1 - 0.5 / len(values))
-        ranks = np.unique(
-            (special.ndtr(np.linspace(-reach, reach, _POINTS)) * len(values)).astype(int)
-        )
+        levels = special.ndtr(np.linspace(-reach, reach, _POINTS))
+        ranks = np.unique((levels * len(values)).astype(int))
         fitted = self.ppf((ranks + 0.5) / len(values))
         return [
             (plots.density, values, grid, self.pdf(grid), name),

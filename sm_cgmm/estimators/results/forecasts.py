@@ -10,7 +10,6 @@ from sm_cgmm.families.predictive import Forecast
 from sm_cgmm.numerics import checks
 from sm_cgmm.numerics.arrays import Array, drop_single_column
 from sm_cgmm.reporting import plots
-from sm_cgmm.reporting import plots as series_plots
 
 
 class ForecastResults:
@@ -94,7 +93,7 @@ class ForecastResults:
             if not np.isfinite(mean).all():
                 middle = pd.Series(own[:, -1], self.row_labels, name="median")
             bands = [(1 - a, own[:, [j, j + len(alphas)]]) for j, a in enumerate(alphas)]
-            series_plots.fan(target, shown.iloc[:, column], middle, bands, self._names[column])
+            plots.fan(target, shown.iloc[:, column], middle, bands, self._names[column])
         return axes[0].figure
 
     def __repr__(self) -> str:

@@ -85,9 +85,8 @@ class OutOfSampleResults(FamilyResults):
             record, nobs=nobs, tests=tests, notes=texts, applied=True, probabilities=None
         )
         issue_warnings(notes)
-        return type(self)(
-            model._of(spec, labels, record.settings), record, self._arguments
-        )._wrapped()
+        other = model._of(spec, labels, record.settings)
+        return type(self)(other, record, self._arguments)._wrapped()
 
     def apply(self, data: Any, exog: Any = None) -> Any:
         """The same parameters on other data, as in statsmodels' time series.
@@ -138,9 +137,8 @@ class OutOfSampleResults(FamilyResults):
         (endog, regressors, index), old = self._new_rows(data, exog), self.model._spec.data
         if regressors is not None:
             regressors = np.vstack([with_gaps(old, old.exog), regressors])
-        return self._on_rows(
-            np.vstack([with_gaps(old), endog]), regressors, _joined(old, index, len(endog))
-        )
+        labels = _joined(old, index, len(endog))
+        return self._on_rows(np.vstack([with_gaps(old), endog]), regressors, labels)
 
     def value_at_risk(self, p: float) -> Any:
         """For each date, the `p`-quantile given the past.
@@ -212,18 +210,13 @@ def _joined(old: Sample, index: pd.Index | None, count: int) -> pd.Index | None:
     """The labels of both sets of rows. Row numbers simply go on."""
     if not old.labelled:
         return None
-    if isinstance(old.index, pd.RangeIndex) and (index is None or isinstance(index, pd.RangeIndex)):
-        return pd.RangeIndex(
-            old.index.start, old.index.stop + count * old.index.step, old.index.step
-        )
-    if (
-        index is None
-        or old.index.isin(index).any()
-        or index.inferred_type != old.index.inferred_type
-    ):
+    own = old.index
+    if isinstance(own, pd.RangeIndex) and (index is None or isinstance(index, pd.RangeIndex)):
+        return pd.RangeIndex(own.start, own.stop + count * own.step, own.step)
+    if index is None or own.isin(index).any() or index.inferred_type != own.inferred_type:
         got = "none" if index is None else f"labels from {index[0]!r}"
         raise ValueError(
-            f"The rows to append need labels that follow the last of the fit, {old.index[-1]!r}; "
+            f"The rows to append need labels that follow the last of the fit, {own[-1]!r}; "
             f"they have {got}. Pass the later rows alone, or all of them to apply."
         )
-    return old.index.append(index)
+    return own.append(index)

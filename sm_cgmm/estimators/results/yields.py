@@ -68,12 +68,9 @@ class YieldResults(OutOfSampleResults):
         past = past_and_future(sample, 1)[0]
         premium = pd.Series(self.term_premium(years.max()).to_numpy()[: len(past), 0], past)
         curves = fitted.iloc[sample.kept[rows]].set_axis(past[sample.kept[rows]])
+        slopes = family.loadings(grid, False)[1][:, 1:] / (100 if self.model.family.percent else 1)
         return [
             (plots.yield_curves, curves, years, sample.endog.values[rows]),
-            (
-                plots.loadings,
-                grid,
-                family.loadings(grid, False)[1][:, 1:] / (100 if self.model.family.percent else 1),
-            ),
+            (plots.loadings, grid, slopes),
             (plots.premium, premium, years.max()),
         ]

@@ -121,8 +121,7 @@ class Stationary(Family):
         return WindowMoments(self, request)
 
     def one_step(self, params: Array, data: Array) -> list[Conditional]:
-        found = self._required_filter(params, data)
-        return [(found, found.returns[~np.isnan(found.returns)])]
+        return self._required_filter(params, data).one_step()
 
     def forecast(self, params: Array, past: Array, steps: Array, rng: Generator) -> Forecast:
         return self._required_filter(params, past).forecast(steps)
@@ -138,8 +137,7 @@ class Stationary(Family):
         return found
 
     def _observations(self, sample: Sample) -> tuple[Array, Array]:
-        kept = sample.kept
-        return with_gaps(sample), kept[1:][np.diff(kept) == 1] if self._integrated else kept
+        return with_gaps(sample), sample.kept
 
     def _transform(self, series: Array) -> Array:
         """The series (n, d) whose joint law is known; NaN marks a gap."""

@@ -157,7 +157,7 @@ class MultivariateNormal(Distribution):
         loc, scale, correlation = self._parts(params)
         return gaussian_conditionals(data - loc, correlation * np.outer(scale, scale))
 
-    def _given_past(self, params: Array, data: Array, column: int) -> Conditional:
+    def _marginal(self, params: Array, data: Array, column: int) -> Conditional:
         loc, scale, _ = self._parts(params)
         return stats.norm(loc[column], scale[column]), data[:, column]
 

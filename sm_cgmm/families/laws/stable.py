@@ -247,7 +247,7 @@ class EllipticalStable(MultivariateNormal):
     def cumulants(self, params: Array) -> None:
         return None
 
-    def _given_past(self, params: Array, data: Array, column: int) -> Conditional:
+    def _marginal(self, params: Array, data: Array, column: int) -> Conditional:
         loc, scale, _ = self._parts(params)
         own = np.array([params[0], 0.0, loc[column], scale[column]])
         return Stable().one_step(own, data[:, column])[0]

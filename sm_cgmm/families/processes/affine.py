@@ -56,10 +56,10 @@ class AffineProcess(Process):
         mean, covariance = self.cumulants(params, data, 2)
         return gaussian_conditionals(data.outcome - mean, covariance)
 
-    def _given_past(self, params: Array, data: Transitions, column: int) -> Conditional:
+    def _marginal(self, params: Array, data: Transitions, column: int) -> Conditional | None:
         values, axis = data.outcome[:, column], np.eye(data.outcome.shape[1])[column]
         if axis[-1]:
-            return super()._given_past(params, data, column)
+            return None
         if self._gaussian:
             mean, covariance = self.cumulants(params, data, 2)[:2]
             return stats.norm(mean[:, column], covariance[:, column, column] ** 0.5), values

@@ -93,9 +93,9 @@ class ObservedVolatility(Process):
         given = stats.norm(size * rho * shocks / sigma, size * np.sqrt(1 - rho**2))
         return [(given, returns), (stats.norm(0, sigma), shocks)]
 
-    def _given_past(self, params: Array, data: Transitions, column: int) -> Conditional:
+    def _marginal(self, params: Array, data: Transitions, column: int) -> Conditional | None:
         if column:
-            return super()._given_past(params, data, column)
+            return None
         mean, persistence, sigma, rho = params
         expected, (shocks, weights) = mean + persistence * (data.state[:, 1] - mean), _SHOCKS
         sizes = np.exp((expected + sigma * shocks[:, None]) / 2)

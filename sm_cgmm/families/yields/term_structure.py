@@ -316,7 +316,7 @@ class TermStructure(Family):
         variance = np.sum(slopes @ covariance * slopes, axis=2) + noise
         return terms[:, 0] + mean @ slopes.T, variance + 0 * times[:, None], cf
 
-    def _given_past(self, params: Array, data: Array, column: int) -> Conditional:
+    def _marginal(self, params: Array, data: Array, column: int) -> Conditional:
         yields, steps = self._rows(data)
         states = self._factors.inverted(params, yields)[0]
         mean, variance, cf = self._ahead(params, states[:-1], steps, self._factors.shift(states))
