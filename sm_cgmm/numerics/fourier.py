@@ -13,39 +13,27 @@ _BINNING_FROM = 20_000
 _SERIES_TERMS = 10
 _HALF_BIN_PHASE = 0.12  # the series then leaves 0.12**10 / 10! = 2e-16
 _MAX_BINS = 4096
-# Within half a step of the table, the series below leaves less than 1e-17.
-_STEPS = 4096
-_STEP = 2 * np.pi / _STEPS
-_TABLE = np.exp(1j * _STEP * np.fft.fftfreq(_STEPS, 1 / _STEPS))
-# On fewer entries the overhead of a dozen calls is more than they save.
-_FEWEST = 600
+# On fewer entries the overhead of several calls is more than they save.
+_FEWEST = 300
 # The temporaries of so many entries stay in cache.
 _BLOCK = 1 << 13
-# Beyond this the number of steps is no longer a whole number in double precision.
-_LARGEST = 1e12
 
 
 def unit_waves(phase: Array) -> Array:
-    """exp(i phase) from a table, with an error like that of rounding the phase.
+    """exp(i phase) from the tangent of half the phase, with an error like that of rounding it.
 
-    It is three times quicker than NumPy, whose sines would be most of a fit by simulation.
+    One tangent costs a third to three quarters of NumPy's sine and cosine, which would be most of
+    a fit by simulation.
     """
     if phase.size < _FEWEST:
         return np.exp(1j * phase)
     flat = np.ascontiguousarray(phase, dtype=float).reshape(-1)
     result = np.empty(len(flat), dtype=complex)
     for start in range(0, len(flat), _BLOCK):
-        part, out = flat[start : start + _BLOCK], result[start : start + _BLOCK]
-        if not np.abs(part).max() < _LARGEST:
-            np.exp(1j * part, out=out)
-            continue
-        rest = part * (1 / _STEP)
-        whole = np.rint(rest)
-        rest -= whole
-        square = rest * rest
-        out.real = (square * (_STEP**4 / 24) - _STEP**2 / 2) * square + 1
-        out.imag = (_STEP - square * (_STEP**3 / 6)) * rest
-        out *= _TABLE.take(whole.astype(np.int64) & (_STEPS - 1))
+        tangent, out = np.tan(0.5 * flat[start : start + _BLOCK]), result[start : start + _BLOCK]
+        one_plus_cosine = 2 / (1 + tangent * tangent)
+        np.subtract(one_plus_cosine, 1, out=out.real)
+        np.multiply(one_plus_cosine, tangent, out=out.imag)
     return result.reshape(phase.shape)
 
 
@@ -78,7 +66,7 @@ def mean_wave_features(values: Array, nodes: Nodes) -> Array:
         binned, rest = _binned_sum(values[:, 0], nodes.points[:, 0])
         total += real_features(binned, nodes.weights)
     for rows in row_blocks(len(rest), 16 * len(total)):
-        waves = unit_waves(rest[rows] @ nodes.points.T)
+        waves = unit_waves(np.dot(rest[rows], nodes.points.T))
         total += real_features(waves.sum(axis=0), nodes.weights)
     return total / len(values)
 
