@@ -77,9 +77,7 @@ class LikelihoodMoments(FamilyMoments):
         if self._latest and self._latest[0] is space.embedding and (self._latest[1] == point).all():
             return self._latest[2]
         near = space.scaled(np.minimum(space.scale, room_of(space, point)))
-        _, ends, sizes = (
-            zip(*near.differences(point, _SCORE_STEP, False)) if len(point) else [()] * 3
-        )
+        _, ends, sizes = near.stencil(point, _SCORE_STEP, False)
         found = self.terms(np.array([space.params(each) for each in (point, *ends)]))
         if found is None or not np.isfinite(found.changes).all():
             return np.inf, np.full((self.nobs, len(point)), np.nan)

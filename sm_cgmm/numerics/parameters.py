@@ -227,6 +227,12 @@ class Space:
         working = self.offset + self.embedding @ point
         return working if self.chart is None else self.chart.to_public(working)
 
+    def each_params(self, points: Array) -> Array:
+        """`params` for each row of `points`."""
+        tick()
+        working = self.offset + points @ self.embedding.T
+        return working if self.chart is None else np.array([*map(self.chart.to_public, working)])
+
     def point(self, params: Array) -> Array:
         """The point for reported parameters, once the restrictions are imposed."""
         point = np.linalg.solve(self.embedding[self.free], params[self.free])
@@ -243,37 +249,32 @@ class Space:
         reach = _ON_BOUND * self.scale * np.where(self.open, 1.0, 1e-4)
         return (point - self.lower <= reach) | (self.upper - point <= reach)
 
-    def _ends(self, point: Array, step: float, central: bool) -> list[tuple[float, float]]:
-        """For each coordinate, two values within the bounds. A one-sided pair starts at `point`."""
-        step = max(step, self.least_step)
+    def stencil(self, point: Array, step: float, central: bool) -> tuple[Array, Array, Array]:
+        """Two arrays of points within the bounds, a row for each coordinate, and the distances.
+
+        A one-sided pair has `point` itself as its first member.
+        """
+        step, count = max(step, self.least_step), len(point)
         each = (values.tolist() for values in (step * self.scale, point, self.lower, self.upper))
-        ends = []
-        for size, here, lower, upper in zip(*each):
+        firsts, seconds = np.full((2, count, count), point, dtype=float)
+        for index, (size, here, lower, upper) in enumerate(zip(*each)):
             size = max(size, 1e-11 * abs(here))
             room_up, room_down = upper - here, here - lower
             if central and min(room_up, room_down) > size:
-                ends.append((here - size, here + size))
+                firsts[index, index], seconds[index, index] = here - size, here + size
             elif room_up <= size and room_down > room_up:
-                ends.append((here, here - min(size, room_down / 2)))
+                seconds[index, index] = here - min(size, room_down / 2)
             else:
-                ends.append((here, here + min(size, room_up / 2)))
-        return ends
+                seconds[index, index] = here + min(size, room_up / 2)
+        return firsts, seconds, seconds.diagonal() - firsts.diagonal()
 
     def differences(
         self, point: Array, step: float, central: bool
     ) -> Iterator[tuple[Array, Array, float]]:
-        """For each coordinate, two points within the bounds and the distance between.
-
-        A one-sided pair has `point` itself as its first member.
-        """
-        for index, (start, end) in enumerate(self._ends(point, step, central)):
+        """The `stencil`, a coordinate at a time."""
+        for pair in zip(*self.stencil(point, step, central)):
             tick()
-            first, second = point, point.copy()
-            if start != point[index]:
-                first = point.copy()
-                first[index] = start
-            second[index] = end
-            yield first, second, second[index] - first[index]
+            yield pair
 
     def derivative(
         self, function: Callable[[Array], Any], point: Array, step: float, value: Any = None
@@ -287,22 +288,6 @@ class Space:
             below = function(self.params(first)) if value is None else value
             columns.append((function(self.params(second)) - below) / size)
         return np.stack(columns, axis=-1)
-
-    def derivative_at_once(
-        self, function: Callable[[Array], Array], point: Array, step: float, value: Any = None
-    ) -> Array:
-        """`derivative`, for a function that maps rows of parameters to rows of values."""
-        tick()
-        count, here = len(point), point.tolist()
-        starts, ends = zip(*self._ends(point, step, value is None))
-        moved = [*enumerate(ends), *enumerate(starts if value is None else ())]
-        points = np.array([[*here[:j], to, *here[j + 1 :]] for j, to in moved])
-        params = self.offset + points @ self.embedding.T
-        if self.chart is not None:
-            params = np.array([self.chart.to_public(each) for each in params])
-        values = function(params)
-        changes = values[:count] - (values[count:] if value is None else value)
-        return changes.T / np.subtract(ends, starts)
 
     def public_derivative(self, point: Array) -> Array:
         """How the reported parameters move with the coordinates."""

@@ -124,6 +124,10 @@ class Distribution(Family):
         parts = self._mixture(params)
         return [(Mixed([(w, law.frozen(p) or law._inverted(p)) for w, law, p in parts]), data)]
 
+    def _characteristics(self, tau: Array, params: Array) -> Array:
+        """`characteristic` for each row of `params`. A law overrides it only for speed."""
+        return np.array([self.characteristic(tau, each) for each in params])
+
     def _is_finite(self, tilts: Array, params: Array) -> bool | None:
         strip = self.strip(params)
         return strip and bool(strip[0] < tilts.min() and tilts.max() < strip[1])
@@ -354,14 +358,17 @@ class IndependentMoments(UnconditionalMoments):
     def simulated(self, params: Array, rng: Generator) -> Self:
         return self.on(as_columns(self.family.draw(params, self.nobs, rng)))
 
-    def _means(self, params: Array) -> Array:
-        values = np.array([self.cf(self.nodes.points, each) for each in params]) * self._turn
-        return self._empirical - np.concatenate([values.real, values.imag], axis=1)
-
     @remembered
     def _slopes(self, space: Space, point: Array, mean: Array | None) -> Array:
-        step = self.step ** (2 / 3) if mean is None else self.step
-        return space.derivative_at_once(self._means, point, step, mean)
+        """As `Space.derivative`, with the model's function at all the points in one call."""
+        central, count = mean is None, len(point)
+        step = self.step ** (2 / 3) if central else self.step
+        firsts, seconds, sizes = space.stencil(point, step, central)
+        params = space.each_params(np.concatenate([seconds, firsts]) if central else seconds)
+        values = self.family._characteristics(drop_single_column(self.nodes.points), params)
+        values = values * self._turn
+        means = self._empirical - np.concatenate([values.real, values.imag], axis=1)
+        return (means[:count] - (means[count:] if central else mean)).T / sizes
 
     def jacobian(self, space: Space, point: Array, mean: Array | None = None) -> Array:
         return self._slopes(space, point, mean).copy()

@@ -38,6 +38,14 @@ def _shift_location(params: Array, sign: int) -> Array:
     return np.array([index, skew, loc + sign * _s0_less_s1(index, skew, scale), scale])
 
 
+def _s0_function(tau: Array, index: Any, tilt: Any, loc: Any, scale: Any) -> Array:
+    """ψ in S0, where `tilt` is β tan(πα / 2). The parameters are numbers or columns."""
+    scaled = scale * tau
+    log_size = np.log(np.abs(scaled) + 1e-300)
+    drift = tilt * np.expm1((index - 1) * log_size)
+    return np.exp(1j * (loc * tau + drift * scaled) - np.exp(index * log_size))
+
+
 def _standard_stable(index: float, skew: float, nobs: int, rng: Generator) -> Array:
     """Draws in S1 with unit scale, by the method of Chambers, Mallows and Stuck (1976)."""
     angle, waiting = np.pi * (rng.random(nobs) - 0.5), rng.standard_exponential(nobs)
@@ -127,17 +135,22 @@ class Stable(Distribution):
     def label(self) -> str:
         return f"Stable ({self.parameterization})"
 
-    def characteristic(self, tau: Array, params: Array) -> Array:
+    def _terms(self, params: Array) -> tuple[float, float, float, float]:
+        """The arguments of `_s0_function`."""
         index, skew, loc, scale = params.tolist()
         if self.parameterization == "S1":
             loc += _s0_less_s1(index, skew, scale)
-        scaled = scale * tau
-        log_size = np.log(np.abs(scaled) + 1e-300)
-        if index == 1:
-            drift = -skew * 2 / np.pi * log_size
-        else:
-            drift = skew * _tangent(index) * np.expm1((index - 1) * log_size)
-        return np.exp(1j * (loc * tau + drift * scaled) - np.exp(index * log_size))
+        # S0 is continuous at an index of 1, where its formula is 0 × ∞.
+        index = math.nextafter(1, 2) if index == 1 else index
+        return index, skew * _tangent(index), loc, scale
+
+    def characteristic(self, tau: Array, params: Array) -> Array:
+        return _s0_function(tau, *self._terms(params))
+
+    def _characteristics(self, tau: Array, params: Array) -> Array:
+        if type(self).characteristic is not Stable.characteristic:
+            return super()._characteristics(tau, params)
+        return _s0_function(tau, *np.array([self._terms(each) for each in params]).T[..., None])
 
     def frozen(self, params: Array) -> Any:
         return stats.norm(params[2], np.sqrt(2) * params[3]) if params[0] == 2 else None

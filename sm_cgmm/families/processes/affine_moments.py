@@ -164,14 +164,14 @@ class AffineMoments(MarkovMoments):
         step = self.step if self.family._closed_form else 1e-6
         central = mean is None
         step = step ** (2 / 3) if central else step
-        firsts, seconds, sizes = zip(*space.differences(point, step, central))
+        firsts, seconds, sizes = space.stencil(point, step, central)
         # Solved together, the two ends of a difference share their steps and so their errors.
-        starts = firsts if central else () if self.family._closed_form else (point,)
+        starts = firsts if central else firsts[: 0 if self.family._closed_form else 1]
         tau, times = self.by_group(self.nodes.points), self.group_dt[:, None]
-        params = np.array([space.params(each) for each in seconds + starts])
+        params = space.each_params(np.vstack([seconds, starts]))
         constants, slopes = self.family._exponents(tau, params, times)
         ends = self._at_origin(constants, slopes).swapaxes(0, 1)
-        below = ends[len(sizes) :] if starts else terms
+        below = ends[len(sizes) :] if len(starts) else terms
         changes = np.ascontiguousarray(ends[: len(sizes)] - below)
         # A logarithm taken numerically may cross its branch cut between the two.
         changes[:, 0].imag -= 2 * np.pi * np.rint(changes[:, 0].imag / (2 * np.pi))
