@@ -225,11 +225,8 @@ def smooth_quantiles(
             return 0.5 - (np.exp(-1j * z[..., None] * deviation * tau) @ terms).imag - level
 
         found.append(elementwise.find_root(excess, (-15.0, 15.0), args=(levels,)).x)
-    return (
-        mean + deviation * found[-1]
-        if np.allclose(found[0], found[-1], rtol=0, atol=1e-6)
-        else None
-    )
+    agree = np.allclose(found[0], found[-1], rtol=0, atol=1e-6)
+    return mean + deviation * found[-1] if agree else None
 
 
 class LowerTail(NamedTuple):
@@ -377,12 +374,10 @@ def quantiles(distribution: Any, x: Array, level: float) -> Array:
     """That of each point's distribution, by secants from `x` on the normal scores."""
     if hasattr(distribution, "dist"):
         return distribution.ppf(level)
-    slope = 1 / x.std()
-    if isinstance(distribution, Mixed) and all(
-        isinstance(p, Inverted) for _, p in distribution.parts
-    ):
+    parts = distribution.parts if isinstance(distribution, Mixed) else ()
+    if parts and all(isinstance(part, Inverted) for _, part in parts):
         return distribution.ppf(np.array([level]))
-    side, before = (-1 if level < 0.5 else 1), (x, np.nan)
+    side, slope, before = (-1 if level < 0.5 else 1), 1 / x.std(), (x, np.nan)
     low, high = np.full((2, len(x)), [[-np.inf], [np.inf]])
     for _ in range(100):
         tail = _logs(distribution, x, side)[0]
@@ -393,7 +388,6 @@ def quantiles(distribution: Any, x: Array, level: float) -> Array:
         moved = x - gap.clip(-5, 5) / slope
         if (np.abs(gap) < 1e-4).all():
             return moved
-        x = np.where(
-            np.abs(gap) < 1e-4, x, np.where((moved > low) & (moved < high), moved, (low + high) / 2)
-        )
+        moved = np.where((moved > low) & (moved < high), moved, (low + high) / 2)
+        x = np.where(np.abs(gap) < 1e-4, x, moved)
     raise ValueError(f"The quantile at {level:g} could not be resolved. Use a level nearer to 0.5.")

@@ -36,7 +36,7 @@ class Measure(ABC):
     @property
     def _follows_data(self) -> bool:
         """Whether the nodes are in units of one over the spread of the data."""
-        return False
+        return getattr(self, "scale", 1.0) is None
 
     @abstractmethod
     def _nodes(self, dimension: int, mirrored: bool) -> Nodes:
@@ -51,8 +51,10 @@ class Measure(ABC):
     def _doubled(self, dimension: int) -> "Measure":
         return replace(self, nodes=2 * self._count(dimension))  # type: ignore[type-var]
 
-    def _check_nodes(self, nodes: int | None) -> None:
-        if nodes is not None:
+    def __post_init__(self) -> None:
+        if (scale := getattr(self, "scale", None)) is not None:
+            checks.positive_number("scale", scale)
+        if (nodes := getattr(self, "nodes", None)) is not None:
             checks.whole_number("nodes", nodes, 2)
             checks.check_count("nodes", nodes, checks.MAX_NODES, "Lower nodes=.", 2)
 
@@ -129,13 +131,7 @@ class StudentT(Measure):
 
     def __post_init__(self) -> None:
         checks.positive_number("df", self.df)
-        if self.scale is not None:
-            checks.positive_number("scale", self.scale)
-        self._check_nodes(self.nodes)
-
-    @property
-    def _follows_data(self) -> bool:
-        return self.scale is None
+        super().__post_init__()
 
     def _nodes(self, dimension: int, mirrored: bool) -> Nodes:
         count, scale = self._count(dimension), self.scale or 1.0
@@ -198,15 +194,6 @@ class Normal(Measure):
     scale: float | None = None
     nodes: int | None = None
 
-    def __post_init__(self) -> None:
-        if self.scale is not None:
-            checks.positive_number("scale", self.scale)
-        self._check_nodes(self.nodes)
-
-    @property
-    def _follows_data(self) -> bool:
-        return self.scale is None
-
     def _nodes(self, dimension: int, mirrored: bool) -> Nodes:
         count = self._count(dimension)
         if dimension == 1:
@@ -253,7 +240,7 @@ class Uniform(Measure):
     def __post_init__(self) -> None:
         if checks.finite_number("low", self.low) >= checks.finite_number("high", self.high):
             raise ValueError(f"low={self.low!r} must be below high={self.high!r}.")
-        self._check_nodes(self.nodes)
+        super().__post_init__()
 
     def _nodes(self, dimension: int, mirrored: bool) -> Nodes:
         count = self._count(dimension)

@@ -209,12 +209,6 @@ def exponents(models: Sequence[Coefficients], tau: Array, dt: Any) -> tuple[Arra
     return solution[:, 0].reshape(shape[:-1]), solution[:, 1:].swapaxes(1, 2).reshape(shape)
 
 
-def exponent(coefficients: Coefficients, tau: Array, dt: Any) -> tuple[Array, Array]:
-    """`exponents` for one model."""
-    constant, slope = exponents([coefficients], tau, dt)
-    return constant[0], slope[0]
-
-
 @functools.lru_cache
 def _convolution(order: int) -> Array:
     """Which pairs of powers add up to each power."""

@@ -166,12 +166,9 @@ def spans_constant(values: Array) -> bool:
 
 
 def centred(values: Array) -> Array:
-    means = (
-        values.mean(axis=0)
-        if values.flags.f_contiguous
-        else np.ones(len(values)) @ values / len(values)
-    )
-    return values - means
+    if values.flags.f_contiguous:
+        return values - values.mean(axis=0)
+    return values - np.ones(len(values)) @ values / len(values)
 
 
 def is_dummy(column: Array) -> bool:

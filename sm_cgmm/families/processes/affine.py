@@ -140,7 +140,8 @@ class ContinuousAffine(AffineProcess):
         return [] if violation is None else [Note(text, EstimationWarning)]
 
     def _exponent(self, tau: Array, params: Array, dt: Any) -> tuple[Array, Array]:
-        return riccati.exponent(self._coefficients(params), tau, dt)
+        (constant,), (slope,) = riccati.exponents([self._coefficients(params)], tau, dt)
+        return constant, slope
 
     def _exponents(self, tau: Array, params: Array, dt: Any) -> tuple[Array, Array]:
         if self._closed_form:
