@@ -260,13 +260,13 @@ class Family(ABC):
         with np.errstate(all="ignore"):
             finite = self._is_finite(-tau.imag, params)
         if not finite:
-            why = (
-                "is infinite at" if finite is False else "has a formula for real tau only, not for"
-            )
+            why, nearer = "is infinite at", ", or nearer to it"
+            if finite is None:
+                why, nearer = "has a formula for real tau only, not for", ""
             raise ValueError(
                 f"The characteristic function of {self.label} {why} an imaginary part such as "
-                f"{tau.imag.flat[np.abs(tau.imag).argmax()]:g}. Bring tau to the real line"
-                + (", or nearer to it." if finite is False else ".")
+                f"{tau.imag.flat[np.abs(tau.imag).argmax()]:g}. Bring tau to the real "
+                f"line{nearer}."
             )
         return tau
 
@@ -283,3 +283,9 @@ def without_jumps(names: list[str], start: Array) -> dict[str, float]:
     """An intensity of next to nothing, and any values for the parameters after it."""
     first = names.index("intensity")
     return dict(zip(names[first:], [1e-9 * start[first], *start[first + 1 :]]))
+
+
+def unidentified_jumps(names: list[str], on_bound: Collection[str]) -> dict[str, str]:
+    """The parameters after the intensity, if that is among those `on_bound`."""
+    after = names[names.index("intensity") + 1 :] if "intensity" in on_bound else []
+    return dict.fromkeys(after, "the intensity is at or near its bound")

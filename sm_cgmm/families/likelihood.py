@@ -15,6 +15,7 @@ from numpy.random import Generator
 from sm_cgmm.families.moments import FamilyDefaults, FamilyMoments, WithClassical
 from sm_cgmm.gmm.alpha import FREQUENCIES
 from sm_cgmm.gmm.cgmm import Minimum
+from sm_cgmm.gmm.indexed import Indexed
 from sm_cgmm.gmm.moments import Moments, Products
 from sm_cgmm.gmm.overidentification import Contrast
 from sm_cgmm.numerics.arrays import Array
@@ -37,10 +38,10 @@ def room_of(space: Space, point: Array) -> Array:
     return np.where(space.open, np.minimum(point - space.lower, space.upper - point), np.inf)
 
 
-class LikelihoodMoments(FamilyMoments):
+class LikelihoodMoments(FamilyMoments, Indexed):
     """A continuum of martingale differences, in a model with a likelihood to maximise."""
 
-    has_model_operator = True
+    has_model_operator, index_dimension = True, 1
     # Beside the score the continuum brings only noise, or the pull of a wrong model.
     defaults = FamilyDefaults(replace(FREQUENCIES, share=0.1), tol=1e-4)
     step = 1e-5
@@ -83,6 +84,10 @@ class LikelihoodMoments(FamilyMoments):
             return np.inf, np.full((self.nobs, len(point)), np.nan)
         self._latest = space.embedding, point, (-2 * found.logs.sum(), found.changes / sizes)
         return self._latest[2]
+
+    def index_path(self, count: int) -> tuple[Array, Array]:
+        tau = np.linspace(0, 4, count + 1)[1:]
+        return tau, tau[:, None]
 
     def described(self, estimate: Minimum) -> list[tuple[str, str]]:
         alone = estimate.moments.size == len(estimate.point)
@@ -140,15 +145,11 @@ class WithScores(WithClassical):
         values, axes = values[values > _SINGULAR], axes[:, values > _SINGULAR]
         # Along these axes each step is the same share of a standard error, however collinear.
         axes, back = axes / np.sqrt(values), axes * np.sqrt(values)
-        sizes = _HESSIAN_STEP * np.minimum(
-            1 / root, (room[:, None] / np.abs(axes))[inner].min(axis=0, initial=1)
-        )
+        reach = (room[:, None] / np.abs(axes))[inner].min(axis=0, initial=1)
+        sizes = _HESSIAN_STEP * np.minimum(1 / root, reach)
         moved = [self._scores_at(self.point + step / self.units) for step in (axes * sizes).T]
-        falls = (
-            np.reshape([(scores - each).mean(axis=0) for each in moved], axes.T.shape)
-            @ axes
-            / sizes[:, None]
-        )
+        falls = np.reshape([(scores - each).mean(axis=0) for each in moved], axes.T.shape)
+        falls = falls @ axes / sizes[:, None]
         # Along an axis on which the likelihood cannot be computed, the outer product stands in.
         known = np.isfinite(falls).all(axis=1)
         falls = np.where(np.outer(known, known), falls, np.eye(len(known)))

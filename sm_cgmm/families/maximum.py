@@ -142,16 +142,16 @@ class LikelihoodProblem(FamilyProblem):
         own, stopping = continuum_of(self.moments), options.stopping
         if not isinstance(own, LikelihoodMoments):
             return Problem.first_step(self, options, warm)
-        ends = (
-            [_End.of(own, warm.space, warm.point, stopping, _FINE)]
-            if warm
-            else self._searched(own, options)
-        )
-        (space, found, charge, _), canonical = ends[0], own.family.canonical
+        if warm:
+            ends = [_End.of(own, warm.space, warm.point, stopping, _FINE)]
+        else:
+            ends = self._searched(own, options)
+        space, found, charge, _ = ends[0]
+        params, canonical = ends[0].params, own.family.canonical
         if not np.isfinite(found.value):
             raise ValueError(
                 f"The {own.name} cannot be computed at the starting values "
-                f"{checks.format_params(own.names, ends[0].params)}. Give start_params at which "
+                f"{checks.format_params(own.names, params)}. Give start_params at which "
                 "the model is stationary and admissible, and nearer to the data."
             )
         # An end that bears a higher charge is worth a mention only if it is far more likely.
@@ -161,12 +161,9 @@ class LikelihoodProblem(FamilyProblem):
             if (gap := end.found.value - found.value) < -_CLOSE
             or (gap > 2 * _ROUGH and end.charge <= charge)
         ]
-        if (
-            options.restrictions is None
-            and (ordered := canonical(params := ends[0].params)) is not params
-        ):
+        if options.restrictions is None and (ordered := canonical(params)) is not params:
             found = found._replace(point=space.point(ordered))
-        if (sharper := own.sharpened(ends[0].params)) is not own:
+        if (sharper := own.sharpened(params)) is not own:
             own, found = sharper, _maximum(sharper, space, found.point, stopping)
         # Near an open end the measured scale shrinks with the distance to it.
         scale = _measured(own, space, found.point).scale

@@ -89,6 +89,11 @@ class Request:
         points = self.choices.settle("nodes", lambda: chosen().points)
         return Nodes(points, self.choices.settle("node_weights", lambda: chosen().weights))
 
+    def line_nodes(self, default: Measure) -> Nodes:
+        """The same for one standardised variable."""
+        measure = self.measure_in(1, default)
+        return self.nodes(lambda: measure._nodes(1, mirrored=True))
+
 
 class FamilyMoments(Moments):
     """Moments that a family builds for a sample, with what the engine needs to fit them."""

@@ -266,8 +266,7 @@ def scored(problem: FamilyProblem, first: Minimum, options: Options) -> Minimum:
         else:
             spectrum = moments.spectrum(at.params, at.operator)
         if alpha is None:
-            rule = problem.alpha
-            alpha = automatic_alpha(rule, moments, at.operator, spectrum, jacobian)
+            alpha = automatic_alpha(problem.alpha, moments, at.operator, spectrum, jacobian)
         alpha = spectrum.absolute(alpha)
         weights = cgmm.usable(spectrum.weights(alpha, options.regularization), at)
         minimizer = _minimizer(at, weights, mean, jacobian)
@@ -301,10 +300,7 @@ def _by_scoring(problem: FamilyProblem, options: Options, warm: Minimum | None) 
         return best
     assert best.weights is not None
     same_alpha = replace(options, alpha=best.weights.alpha)
-    found = [
-        best,
-        *(scored(problem, each, same_alpha) for each in others if _applies(problem, each)),
-    ]
+    found = [best] + [scored(problem, at, same_alpha) for at in others if _applies(problem, at)]
     best, *others = _by_likelihood(problem, [each for each in found if not each.failure] or found)
     assert problem.own.log_likelihood is not None
     if others:

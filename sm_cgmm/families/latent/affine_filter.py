@@ -175,9 +175,8 @@ class AffineFilter(Filter):
         moved = here[:, 1:] - here[:, :1]
         changes = terms[:, :, 1:] - own + moved[0] * own + moved[1] * times_v
         # Every second node less all of them, for the density, its slope in y and the mean of v′.
-        gaps = np.concatenate([own[:, :2], own[:, :1] * z / tilts], axis=1) * (-1) ** np.arange(
-            count
-        )
+        signs = (-1) ** np.arange(count)
+        gaps = np.concatenate([own[:, :2], own[:, :1] * z / tilts], axis=1) * signs
         others = np.roll(own, 2, axis=0)[:, :1], own[:, :1] / z, own[:, :1] * (x >= x[:, -2:-1])
         columns = [own, times_v, -z * own, changes, gaps, np.concatenate(others, axis=1)]
         table = np.concatenate(columns, axis=2).swapaxes(1, 2) * weights
@@ -344,10 +343,8 @@ class AffineFilter(Filter):
         """The same on every row. In a gap the belief drifts toward the stationary distribution."""
         last = (np.searchsorted(self._rows, np.arange(len(self._times)), "right") - 1).clip(0)
         (rate, mean, variance), own = self._stationary, self._moments[last].T
-        kept, gap = (
-            np.exp(-rate * np.abs(self._times - self._times[self._rows[last]])),
-            own[0] - mean,
-        )
+        kept = np.exp(-rate * np.abs(self._times - self._times[self._rows[last]]))
+        gap = own[0] - mean
         added = self._noise * gap * kept * (1 - kept) / rate
         return np.array([mean + kept * gap, variance + kept**2 * (own[1] - variance) + added])
 

@@ -9,7 +9,6 @@ from numpy.random import Generator
 
 from sm_cgmm.families.likelihood import LikelihoodMoments, Terms
 from sm_cgmm.families.moments import Request, remembered
-from sm_cgmm.gmm.indexed import Indexed
 from sm_cgmm.gmm.moments import Products
 from sm_cgmm.gmm.overidentification import Contrast
 from sm_cgmm.numerics import fourier, inversion, scaling
@@ -22,10 +21,10 @@ _MEASURE, _INSTRUMENTS = Normal(scale=1.0, nodes=8), 3
 _PERFECT = 0.98
 
 
-class FilteredMoments(LikelihoodMoments, Indexed):
+class FilteredMoments(LikelihoodMoments):
     """exp(i s z) − exp(−s²/2), for the normal score z of each return, times instruments."""
 
-    name, index_dimension, uncorrelated = "filter's likelihood", 1, True
+    name, uncorrelated = "filter's likelihood", True
 
     def __init__(
         self, family: Any, request: Request, series: Array, data: Array, positions: Array
@@ -35,8 +34,7 @@ class FilteredMoments(LikelihoodMoments, Indexed):
         super().__init__(family, request, data)
         del self.starts[1:]
         self.series, self.positions, self.nobs = series, positions, len(positions)
-        measure = request.measure_in(1, _MEASURE)
-        self._nodes = request.nodes(lambda: measure._nodes(1, mirrored=True))
+        self._nodes = request.line_nodes(_MEASURE)
         self.products, self._filter = Products(_INSTRUMENTS * 2 * len(self._nodes.points)), None
 
     def terms(self, params: Array) -> Terms | None:
@@ -58,9 +56,8 @@ class FilteredMoments(LikelihoodMoments, Indexed):
                 return np.full(self.nobs, np.nan), np.full((self.nobs, _INSTRUMENTS), np.nan)
         found: Any = self._filter
         scores = inversion.normal_scores(found, found.returns[self.positions])
-        columns = np.column_stack(
-            [np.ones(self.nobs), found.predicted, np.tanh(np.r_[0, scores[:-1]])]
-        )
+        last = np.tanh(np.r_[0, scores[:-1]])
+        columns = np.column_stack([np.ones(self.nobs), found.predicted, last])
         axes, triangle = np.linalg.qr(columns)
         return scores, axes * np.copysign(np.sqrt(self.nobs), np.diag(triangle))
 
@@ -96,7 +93,3 @@ class FilteredMoments(LikelihoodMoments, Indexed):
 
     def evaluate(self, params: Array, tau: Array) -> Array:
         return np.exp(1j * np.outer(self._scores(params)[0], tau)) - self.cf(tau, params)
-
-    def index_path(self, count: int) -> tuple[Array, Array]:
-        tau = np.linspace(0, 4, count + 1)[1:]
-        return tau, tau[:, None]

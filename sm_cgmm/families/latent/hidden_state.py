@@ -113,22 +113,17 @@ class Latent(Stationary):
 
     def __post_init__(self) -> None:
         process = self.process
-        if not (isinstance(process, AffineProcess) and isinstance(process, Sampled)) or (
-            process.dimension == 1
-        ):
+        affine = isinstance(process, AffineProcess) and isinstance(process, Sampled)
+        if not affine or process.dimension == 1:
             raise TypeError(
                 "process must be an affine family with several components, such as "
                 f"Heston(dt=1/252); got {process!r}."
             )
         observed = tuple(checks.whole_number("observed", j, 0) for j in np.ravel(self.observed))
-        if (
-            not observed
-            or len(set(observed)) < len(observed)
-            or max(observed) >= self.process.dimension
-        ):
+        if not observed or len(set(observed)) < len(observed) or max(observed) >= process.dimension:
             raise ValueError(
                 f"observed={self.observed!r} must list distinct components below "
-                f"{self.process.dimension}."
+                f"{process.dimension}."
             )
         object.__setattr__(self, "observed", observed)
         if not self._is_filtered:
@@ -179,14 +174,14 @@ class Latent(Stationary):
         rate = process._slowest_rate(params)
         if not rate > 0:
             return np.full(len(tau), np.nan + 0j)
-        total = np.zeros(len(tau), dtype=complex)
+        dt, total = process._interval(), np.zeros(len(tau), dtype=complex)
         carried = np.zeros((len(tau), process.dimension), dtype=complex)
         for own in tau.reshape(len(tau), -1, self.dimension).swapaxes(0, 1)[::-1]:
             carried[:, list(self.observed)] += own
-            constant, slope = process._exponent(carried, params, process._interval())
+            constant, slope = process._exponent(carried, params, dt)
             total, carried = total + constant, -1j * slope
             carried[:, integrated] = 0
-        horizon = min(40 / rate, np.inf if process._closed_form else 1e4 * self.dt)
+        horizon = min(40 / rate, np.inf if process._closed_form else 1e4 * dt)
         return np.exp(total + process._exponent(carried, params, horizon)[0])
 
     def moments(self, request: Request) -> FamilyMoments:
@@ -225,9 +220,8 @@ class Latent(Stationary):
 
     def _filters(self, params: Array, series: Array, near: Any, finer: bool) -> Filter:
         times = np.r_[0, self.process._steps(len(series) - 1).cumsum()]
-        return AffineFilter(
-            self.process, self.observed[0], params, series[:, 0], times, near, finer
-        )
+        (observed,) = self.observed
+        return AffineFilter(self.process, observed, params, series[:, 0], times, near, finer)
 
     def filter(self, params: Array, series: Array) -> Filter | None:
         if not self._is_filtered:

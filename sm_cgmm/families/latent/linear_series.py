@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.random import Generator
 from scipy import linalg, stats
 
@@ -45,12 +46,6 @@ def _arma_start(series: Array, p: int, q: int) -> tuple[Array, Array]:
             found = hannan_rissanen(series / series.std(), p, q, unbiased=False)[0]
         ar[1:], ma[1:] = -found.ar_params, found.ma_params
     return _inside_unit_circle(ar), _inside_unit_circle(ma)
-
-
-def _filtered(numerator: Array, denominator: Array, values: Array) -> Array:
-    from scipy import signal
-
-    return signal.lfilter(numerator, denominator, values)
 
 
 def _coefficients(prefix: str, order: int, bounded: bool) -> list[Parameter]:
@@ -222,12 +217,15 @@ class ARMA(LinearSeries):
     def draw(self, params: Array, nobs: int, rng: Generator) -> Array:
         mean, ar, ma, variance = self._gaussian_parts(params)
         burn = int(min(30 / (1 - _largest_root(ar)), 1e6)) + self.q
-        return mean + _filtered(ma, ar, rng.normal(0, np.sqrt(variance), nobs + burn))[burn:]
+        return (
+            mean
+            + scipy.signal.lfilter(ma, ar, rng.normal(0, np.sqrt(variance), nobs + burn))[burn:]
+        )
 
     def starts(self, series: Array) -> list[Array]:
         mean = series.mean()
         ar, ma = _arma_start(series[:, 0], self.p, self.q)
-        return [self._packed(mean, ar, ma, _filtered(ar, ma, series[:, 0] - mean).var())]
+        return [self._packed(mean, ar, ma, scipy.signal.lfilter(ar, ma, series[:, 0] - mean).var())]
 
     def canonical(self, params: Array) -> Array:
         mean, ar, ma, variance = self._gaussian_parts(params)
@@ -349,7 +347,7 @@ class MovingAverage(LinearSeries):
     def starts(self, series: Array) -> list[Array]:
         _, ma = _arma_start(scaling.normal_scores(series)[:, 0], 0, self.order)
         centre = np.median(series)
-        errors = _filtered(np.ones(1), ma, series[:, 0] - centre)
+        errors = scipy.signal.lfilter(np.ones(1), ma, series[:, 0] - centre)
         floor = errors.min() if self.errors.non_negative else 0.0
         starts = []
         for law in self.errors.starts(scaling.thinned(errors - floor)):

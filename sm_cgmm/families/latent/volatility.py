@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import scipy
 from numpy.random import Generator
 from scipy import fft, linalg, special
 from statsmodels.tools.sm_exceptions import EstimationWarning
@@ -191,8 +192,6 @@ class StochasticVolatility(Stationary):
         return np.exp((logs - mixing).clip(max=600)) * (1 - 1 / half), weights / weights.sum()
 
     def draw(self, params: Array, nobs: int, rng: Generator) -> Array:
-        from scipy import signal
-
         mean, persistence, sigma, df, rho, centre = self._model(params, self.centre or 0.0)
         logs = ARMA(1, 0, "c").draw(params[:3] ** [1, 1, 2], nobs, rng)
         errors = rng.standard_normal(nobs) if np.isinf(df) else rng.standard_t(df, nobs)
@@ -200,7 +199,8 @@ class StochasticVolatility(Stationary):
         if rho:
             own = logs[1:] - mean - persistence * (logs[:-1] - mean)
             shocks = np.sqrt(1 - rho**2) * own + sigma * rho * normal_score(df)(errors[:-1])
-            logs = mean + signal.lfilter([1], [1, -persistence], np.r_[logs[0] - mean, shocks])
+            shocks = np.r_[logs[0] - mean, shocks]
+            logs = mean + scipy.signal.lfilter([1], [1, -persistence], shocks)
         return centre + np.exp(logs / 2) * errors
 
     def starts(self, series: Array) -> list[Array]:
@@ -276,16 +276,15 @@ class VolatilityMoments(FamilyMoments, Indexed):
         return result
 
     def _take(self, returns: Array) -> None:
-        from scipy import signal
-
         widths, paired, decays = self._widths, self._paired, self._rates
         self._used = used = ~np.isnan(returns)
         self.values, self.nobs = returns[used], int(used.sum())
         self.positions = np.flatnonzero(used)
         waves = np.zeros((len(returns), len(widths)))
         waves[used] = np.exp(-(np.outer(self.values, widths) ** 2) / 2) - self._centre
-        past = [signal.lfilter([0, 1 - d], [1, -d], waves[:, paired], axis=0) for d in decays]
-        self._rows = np.hstack([waves, row_products(waves[:, paired], np.hstack(past))])[used]
+        now = waves[:, paired]
+        past = [scipy.signal.lfilter([0, 1 - d], [1, -d], now, axis=0) for d in decays]
+        self._rows = np.hstack([waves, row_products(now, np.hstack(past))])[used]
         self._empirical = self._rows.mean(axis=0)
         reach = min(int(np.log(_NEGLIGIBLE) / np.log(decays.max())), len(used) - 1)
         self._lags = np.arange(1, reach + 1)

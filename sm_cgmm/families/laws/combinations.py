@@ -447,6 +447,9 @@ class Sum(Combination):
 
     def starts(self, data: Array) -> list[Array]:
         count, centre, starts = len(self._laws), np.median(data), []
+        size = robust_spread(data) + np.abs(np.nan_to_num(self._template)).max()
+        tau = np.array([1e-2 / size])
+        empirical = np.mean(np.exp(1j * tau * (data - centre)))
         for shares in np.vstack([np.ones(count), 1 + 3 * np.eye(count)]):
             parts = []
             for law, share in zip(self._laws, shares / shares.sum()):
@@ -454,11 +457,6 @@ class Sum(Combination):
                 parts.append(law.starts(term - term.min() if law.non_negative else term)[0])
             start = np.concatenate(parts)[self._free]
             # Move the location so that the phase near zero is that of the data.
-            tau = np.array(
-                [1e-2 / (robust_spread(data) + np.abs(np.nan_to_num(self._template)).max())]
-            )
-            gap = np.angle(
-                np.mean(np.exp(1j * tau * (data - centre))) / self.characteristic(tau, start)
-            )
+            gap = np.angle(empirical / self.characteristic(tau, start))
             starts.append(self._shifted(start, centre + gap[0] / tau[0]))
         return starts

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.random import Generator
 
-from sm_cgmm.families.base import without_jumps
+from sm_cgmm.families.base import unidentified_jumps, without_jumps
 from sm_cgmm.families.laws.base import Distribution, check_scalar_law
 from sm_cgmm.families.laws.gamma import clipped_moments
 from sm_cgmm.families.laws.normal import Normal
@@ -29,10 +29,7 @@ class JumpDistribution(Distribution):
         return {} if self._has_atom else without_jumps(self.param_names, start)
 
     def unidentified(self, on_bound: Collection[str]) -> dict[str, str]:
-        if "intensity" not in on_bound:
-            return {}
-        names = self.param_names[self.param_names.index("intensity") + 1 :]
-        return dict.fromkeys(names, "the intensity is at or near its bound")
+        return unidentified_jumps(self.param_names, on_bound)
 
 
 def _diffusion_and_jumps(data: Array, regimes: _Regimes) -> list[tuple[float, float, float, float]]:
@@ -92,9 +89,8 @@ class Merton(JumpDistribution):
     _normal_jumps = True
 
     def __post_init__(self) -> None:
-        object.__setattr__(
-            self, "jumps", checks.choose("jumps", self.jumps, ("poisson", "bernoulli"))
-        )
+        name = checks.choose("jumps", self.jumps, ("poisson", "bernoulli"))
+        object.__setattr__(self, "jumps", name)
 
     @property
     def label(self) -> str:
@@ -135,11 +131,8 @@ class Merton(JumpDistribution):
         for values in (np.sort(data), np.sort(data)[::-1]):
             calm = values[: max(len(data) // 5, 2)]
             scale = max(calm.std(), 0.1 * data.std())
-            starts.append(
-                np.array(
-                    [calm.mean(), scale, intensity, (data.mean() - calm.mean()) / intensity, scale]
-                )
-            )
+            jump = (data.mean() - calm.mean()) / intensity
+            starts.append(np.array([calm.mean(), scale, intensity, jump, scale]))
         return starts
 
     def starts(self, data: Array, regimes: _Regimes = _RARE_AND_COMMON) -> list[Array]:

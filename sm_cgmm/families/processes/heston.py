@@ -9,6 +9,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
+from sm_cgmm.families.base import unidentified_jumps
 from sm_cgmm.families.data import Transitions
 from sm_cgmm.families.predictive import Conditional
 from sm_cgmm.families.processes.affine import ContinuousAffine
@@ -47,9 +48,8 @@ class LevelAndVariance(MeanReverting, ContinuousAffine):
         drift, loading, scale, rho, (kappa, mean, sigma) = self._parts(params)
         variance = np.zeros((3, 2, 2))
         variance[2] = [[scale**2, rho * scale * sigma], [rho * scale * sigma, sigma**2]]
-        return riccati.Coefficients(
-            np.array([[drift, kappa * mean], [0, 0], [loading, -kappa]]), variance
-        )
+        drifts = np.array([[drift, kappa * mean], [0, 0], [loading, -kappa]])
+        return riccati.Coefficients(drifts, variance)
 
     def _exponent(self, tau: Array, params: Array, dt: Any) -> tuple[Array, Array]:
         return riccati.level_exponent(self._coefficients(params), tau, dt)
@@ -108,8 +108,7 @@ class LevelAndVariance(MeanReverting, ContinuousAffine):
         drift, loading, scale, rho, (kappa, mean, sigma) = self._parts(params)
         shared = (np.diff(variance, axis=0) - kappa * (mean * steps - area)) / sigma
         own_noise = np.sqrt((1 - rho**2) * area) * rng.standard_normal(steps.shape)
-        changes = drift * steps + loading * area + scale * (rho * shared + own_noise)
-        return changes + self._price_jumps(params, steps, rng)
+        return drift * steps + loading * area + scale * (rho * shared + own_noise)
 
     def _increments(self, params: Array, shape: tuple[int, int], rng: Generator) -> Array:
         """Changes of the level on many stationary paths at once, as (dates, paths)."""
@@ -122,10 +121,6 @@ class LevelAndVariance(MeanReverting, ContinuousAffine):
             after[:] = scale / 2 * rng.noncentral_chisquare(2 * half_df, 2 * slope / scale * before)
         area = (fine[1:] + fine[:-1]).reshape(shape[0], pieces, -1).mean(axis=1) * dt / 2
         return self._changes(params, fine[::pieces], area, np.full(shape, dt), rng)
-
-    def _price_jumps(self, params: Array, steps: Array, rng: Generator) -> Array:
-        """The sum of the jumps of the level in each step."""
-        return np.zeros_like(steps)
 
     def _first_state(self, params: Array, rng: Generator) -> Array:
         return np.r_[0.0, CIR(1.0)._first_state(self._parts(params)[4], rng)]
@@ -272,9 +267,12 @@ class Bates(Heston):
         intensity, loc, scale = params[5:]
         return intensity * dt * np.expm1(1j * loc * tau - (scale * tau) ** 2 / 2)
 
-    def _price_jumps(self, params: Array, steps: Array, rng: Generator) -> Array:
+    def _changes(
+        self, params: Array, variance: Array, area: Array, steps: Array, rng: Generator
+    ) -> Array:
+        changes = super()._changes(params, variance, area, steps, rng)
         counts = rng.poisson(params[5] * steps)
-        return rng.normal(counts * params[6], np.sqrt(counts) * params[7])
+        return changes + rng.normal(counts * params[6], np.sqrt(counts) * params[7])
 
     @staticmethod
     def _with_jumps(start: Array, returns: Array, diffusive: float, step: float) -> list[Array]:
@@ -331,11 +329,7 @@ class Bates(Heston):
         return starts
 
     def unidentified(self, on_bound: Collection[str]) -> dict[str, str]:
-        reasons = super().unidentified(on_bound)
-        if "intensity" in on_bound:
-            why = "the intensity is at or near its bound"
-            reasons |= dict.fromkeys(("jump_loc", "jump_scale"), why)
-        return reasons
+        return super().unidentified(on_bound) | unidentified_jumps(self.param_names, on_bound)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.random import Generator
 
 from sm_cgmm.data.sample import Sample
@@ -263,11 +264,9 @@ class Autoregression(LinearLocation):
 
     def _recursion(self, params: Array, first: Array, shocks: Array) -> Array:
         """The values (n, 1) that follow the state `first`, if these are added to the lags."""
-        from scipy import signal
-
         polynomial = np.r_[1.0, -params[1 : self.order + 1]]
-        memory = signal.lfiltic([1.0], polynomial, first)
-        return signal.lfilter([1.0], polynomial, shocks, zi=memory)[0][:, None]
+        memory = scipy.signal.lfiltic([1.0], polynomial, first)
+        return scipy.signal.lfilter([1.0], polynomial, shocks, zi=memory)[0][:, None]
 
     def _path(self, params: Array, first: Array, steps: Array, rng: Generator) -> Array:
         errors = self.errors.draw(self._split(params)[1], len(steps), rng)

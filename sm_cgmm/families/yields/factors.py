@@ -149,10 +149,8 @@ class GaussianFactors(Factors):
             return np.full((len(maturities), count + 1), np.nan)
         inverse = np.linalg.inv(terms[:count, 1:])
         variance = inverse @ self._variance(params) @ inverse.T
-        constants, slopes = (
-            params[count] * terms[:, 0] - np.sum(convexity * variance, axis=(1, 2)),
-            terms[count:, 1:] @ inverse,
-        )
+        constants = params[count] * terms[:, 0] - np.sum(convexity * variance, axis=(1, 2))
+        slopes = terms[count:, 1:] @ inverse
         return np.column_stack([constants[count:] - slopes @ constants[:count], slopes])
 
     def dynamics(self, params: Array) -> riccati.Coefficients:
@@ -179,9 +177,8 @@ class GaussianFactors(Factors):
             if np.linalg.eigvals(model.drift[1:]).real.max() >= 0:
                 raise ValueError(_NO_REVERSION)
             spread = linalg.solve_continuous_lyapunov(model.drift[1:].T, -model.variance[0])
-            first = rng.multivariate_normal(
-                -np.linalg.solve(model.drift[1:].T, model.drift[0]), spread
-            )
+            mean = -np.linalg.solve(model.drift[1:].T, model.drift[0])
+            first = rng.multivariate_normal(mean, spread)
         states, laws = [first], {}
         for dt in np.unique(steps):
             mean, covariance = self.transition(
@@ -230,9 +227,8 @@ class GaussianFactors(Factors):
         speeds = params[: self.count]
         if (np.diff(speeds) >= 0).all():
             return params
-        return np.r_[
-            np.sort(speeds), params[self.count] * speeds.min() / speeds[0], params[self.count + 1 :]
-        ]
+        drift = params[self.count] * speeds.min() / speeds[0]
+        return np.r_[np.sort(speeds), drift, params[self.count + 1 :]]
 
 
 @functools.lru_cache(maxsize=32)
@@ -256,15 +252,9 @@ class SquareRootFactors(Factors):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        kinds: dict[str, Any] = {
-            "kappa": Parameter,
-            "const": positive,
-            "sigma": positive,
-            "kappa_q": Parameter,
-        }
-        return tuple(
-            kind(self._numbered(name, i)) for i in range(self.count) for name, kind in kinds.items()
-        )
+        own = Parameter("kappa"), positive("const"), positive("sigma"), Parameter("kappa_q")
+        each = range(self.count)
+        return tuple(p._replace(name=self._numbered(p.name, i)) for i in each for p in own)
 
     @staticmethod
     def each(params: Array) -> Array:
@@ -303,9 +293,9 @@ class SquareRootFactors(Factors):
 
     def path(self, params: Array, first: Array | None, steps: Array, rng: Generator) -> Array:
         each = self.processes(params)
-        if first is None and each[:, 0].min() <= 0:
-            raise ValueError(_NO_REVERSION)
         if first is None:
+            if each[:, 0].min() <= 0:
+                raise ValueError(_NO_REVERSION)
             first = np.concatenate([_UNIT._first_state(own, rng) for own in each])
         paths = [_UNIT._path(own, np.maximum([x], 0), steps, rng) for own, x in zip(each, first)]
         return np.vstack([first, np.hstack(paths)])
@@ -322,9 +312,8 @@ class SquareRootFactors(Factors):
             start = np.r_[np.ravel([(0.1, drift * (q == speeds[0]), 0.01, q) for q in speeds]), 0.0]
             each = self.each(start)
             lifts = -share * np.minimum(self.inverted(start, yields)[0][:, 1:].min(axis=0), 0)
-            each[:, 1] = np.maximum(
-                np.r_[drift - speeds[0] * lifts.sum(), speeds[1:] * lifts], 1e-4
-            )
+            drifts = np.r_[drift - speeds[0] * lifts.sum(), speeds[1:] * lifts]
+            each[:, 1] = np.maximum(drifts, 1e-4)
             starts.append(self._completed(start, yields, steps))
         return starts
 
@@ -339,10 +328,8 @@ class SquareRootFactors(Factors):
     def _completed(self, start: Array, yields: Array, steps: Array) -> Array:
         """With the real speeds and the volatilities by least squares, and the pricing error."""
         states, each = self.inverted(start, yields)[0], self.each(start)
-        changes, pulls = (
-            np.diff(states, axis=0) - each[:, 1] * steps[:, None],
-            states[:-1] * steps[:, None],
-        )
+        changes = np.diff(states, axis=0) - each[:, 1] * steps[:, None]
+        pulls = states[:-1] * steps[:, None]
         sizes = pulls + (self.shift(states) + 0.01 * states.std(axis=0)) * steps[:, None]
         each[:, 0] = -np.sum(pulls * changes / sizes, axis=0) / np.sum(pulls**2 / sizes, axis=0)
         each[:, 2] = np.sqrt(np.mean((changes + each[:, 0] * pulls) ** 2 / sizes, axis=0))

@@ -11,7 +11,6 @@ from scipy import stats
 from sm_cgmm.families.likelihood import LikelihoodMoments, Terms
 from sm_cgmm.families.moments import Request
 from sm_cgmm.gmm.cgmm import Minimum
-from sm_cgmm.gmm.indexed import Indexed
 from sm_cgmm.gmm.moments import Products
 from sm_cgmm.gmm.overidentification import Contrast
 from sm_cgmm.numerics import fourier, scaling
@@ -41,10 +40,8 @@ class Pricing(NamedTuple):
         return self.yields - self.fitted(params)
 
 
-class YieldMoments(LikelihoodMoments, Indexed):
+class YieldMoments(LikelihoodMoments):
     """exp(i s u) − ψ(s; past), for the standardised innovation u of each factor."""
-
-    index_dimension = 1
 
     def __init__(self, family: Any, request: Request) -> None:
         request.refuse("a yield curve, whose moments are fixed", "basis", "lags", "measure")
@@ -57,20 +54,20 @@ class YieldMoments(LikelihoodMoments, Indexed):
         self.factors, self.nobs = family._factors, len(self.positions)
         self.yields, self.steps = family._rows(series)
         self.quasi, self.predictor = family.model == "cir", Pricing(family, series[self.positions])
-        self._nodes = request.nodes(
-            lambda: request.measure_in(1, _MEASURE)._nodes(1, mirrored=True)
-        )
+        self._nodes = request.line_nodes(_MEASURE)
         self.products = Products(2 * len(self._nodes.points) * self.factors.count)
 
     @property
     def name(self) -> str:  # type: ignore[override]
         return "Gaussian quasi-likelihood" if self.quasi else "likelihood"
 
+    def _states(self, params: Array) -> Array:
+        return self.factors.inverted(params, self.yields)[0]
+
     def _innovations(self, params: Array, states: Array) -> tuple[Array, Array]:
         """The standardised innovations, and the matrices that standardise them."""
-        mean, covariance = self.factors.transition(
-            params, states[:-1], self.steps, self.factors.shift(states)
-        )
+        shift = self.factors.shift(states)
+        mean, covariance = self.factors.transition(params, states[:-1], self.steps, shift)
         if self.family.model == "cir":
             roots = np.einsum("tii->ti", covariance)[..., None] ** -0.5 * np.eye(len(mean.T))
         else:
@@ -80,9 +77,8 @@ class YieldMoments(LikelihoodMoments, Indexed):
     def _logs(self, params: Array) -> Array:
         states, errors, jacobian = self.factors.inverted(params, self.yields)
         errors = np.delete(errors[1:], self.factors.exact, axis=1) / params[-1]
-        total = jacobian - np.nansum(
-            errors**2 / 2 + np.log(np.sqrt(2 * np.pi) * params[-1]), axis=1
-        )
+        height = np.log(np.sqrt(2 * np.pi) * params[-1])
+        total = jacobian - np.nansum(errors**2 / 2 + height, axis=1)
         if self.family.model == "cir" and not self.quasi:
             slope, shape, scale = self.factors._law(params, self.steps)
             arguments = 2 * shape, 2 * slope * states[:-1] / scale, 0, scale / 2
@@ -100,7 +96,7 @@ class YieldMoments(LikelihoodMoments, Indexed):
 
     def charge(self, params: Array) -> float:
         """Schwarz's, for each factor whose variance needs a shift, which is one more parameter."""
-        shifts = self.factors.shift(self.factors.inverted(params, self.yields)[0])
+        shifts = self.factors.shift(self._states(params))
         return float(np.log(self.nobs) * np.count_nonzero(shifts))
 
     def mirrored(self, params: Array) -> Array | None:
@@ -112,7 +108,7 @@ class YieldMoments(LikelihoodMoments, Indexed):
 
         That has a finite variance only if the factors keep away from zero.
         """
-        if not self.quasi or self.factors.inverted(params, self.yields)[0].min() <= 0:
+        if not self.quasi or self._states(params).min() <= 0:
             return self
         if self.factors._law(params, self.steps)[1].min() <= 1:
             return self
@@ -121,19 +117,14 @@ class YieldMoments(LikelihoodMoments, Indexed):
         return result
 
     def evaluate(self, params: Array, tau: Array) -> Array:
-        states = self.factors.inverted(params, self.yields)[0]
+        states = self._states(params)
         shocks, roots = self._innovations(params, states)
         frequencies = (tau[:, None] * roots[:, None]).reshape(len(roots), -1, len(states.T))
+        shift = self.factors.shift(states)
         expected = np.exp(
-            self.factors.exponent(
-                params, frequencies, states[:-1], self.steps, self.factors.shift(states)
-            )
+            self.factors.exponent(params, frequencies, states[:-1], self.steps, shift)
         )
         return np.exp(1j * tau * shocks[:, None]) - expected.reshape(len(roots), len(tau), -1)
-
-    def index_path(self, count: int) -> tuple[Array, Array]:
-        tau = np.linspace(0, 4, count + 1)[1:]
-        return tau, tau[:, None]
 
     def residuals(self, params: Array) -> Array:
         values = self.evaluate(params, self._nodes.points).swapaxes(1, 2)
@@ -160,7 +151,7 @@ class YieldMoments(LikelihoodMoments, Indexed):
         return Contrast.of(rest.mean(axis=0), covariance, 1e-9, self.nobs), rest
 
     def simulated(self, params: Array, rng: Generator) -> Self:
-        result, first = copy.copy(self), self.factors.inverted(params, self.yields)[0][0]
+        result, first = copy.copy(self), self._states(params)[0]
         drawn = self.family._priced(params, self.factors.path(params, first, self.steps, rng), rng)
         result.yields, result._latest = np.where(np.isnan(self.yields), np.nan, drawn), None
         return result
@@ -183,7 +174,7 @@ class YieldMoments(LikelihoodMoments, Indexed):
         }
 
     def notes(self, params: Array) -> list[Note]:
-        count = np.sum(self.factors.inverted(params, self.yields)[0].min(axis=1) <= 0)
+        count = np.sum(self._states(params).min(axis=1) <= 0)
         text = (
             f"An implied factor is below zero on {count} dates, which a square-root process cannot "
             "be, so there is no likelihood. Its variance is taken as that of the factor raised by "

@@ -201,11 +201,9 @@ class TermStructure(Family):
         return super()._check_data(sample) + [Note(text, ValueWarning)] * (not 1e-3 < usual < 0.2)
 
     def _on(self, sample: Sample) -> "TermStructure":
-        return (
-            replace(self, dt=CIR(self.dt)._sample_steps(sample))
-            if isinstance(self.dt, str)
-            else self
-        )
+        if not isinstance(self.dt, str):
+            return self
+        return replace(self, dt=CIR(self.dt)._sample_steps(sample))
 
     def without_data(self) -> "TermStructure":
         return replace(self, dt=CIR(self.dt).without_data().dt)
@@ -270,9 +268,8 @@ class TermStructure(Family):
         if row.shape != (self.dimension,) or not np.isfinite(row[list(self._factors.exact)]).all():
             raise ValueError(f"initial must be a row of {self.dimension} yields; got {initial!r}.")
         first, steps = self._states(params, row)[0], CIR(self.dt)._steps(nobs)
-        return self._unit * self._priced(
-            params, self._factors.path(params, first, steps, rng)[1:], rng
-        )
+        states = self._factors.path(params, first, steps, rng)[1:]
+        return self._unit * self._priced(params, states, rng)
 
     def one_step(self, params: Array, data: Array) -> list[Conditional]:
         """An exact yield stands for its factor, and any other for its pricing error."""
@@ -308,9 +305,8 @@ class TermStructure(Family):
         noise, slopes = (self._unit * self._errors(params)) ** 2, terms[:, 1:]
 
         def cf(rows: Any, column: int, tau: Array) -> Array:
-            own = self._factors.exponent(
-                params, np.outer(tau, slopes[column])[None], states[rows], times[rows], shift
-            )
+            frequencies = np.outer(tau, slopes[column])[None]
+            own = self._factors.exponent(params, frequencies, states[rows], times[rows], shift)
             return np.exp(own - noise[column] * tau**2 / 2)
 
         variance = np.sum(slopes @ covariance * slopes, axis=2) + noise
@@ -320,10 +316,8 @@ class TermStructure(Family):
         yields, steps = self._rows(data)
         states = self._factors.inverted(params, yields)[0]
         mean, variance, cf = self._ahead(params, states[:-1], steps, self._factors.shift(states))
-        errors, spread = (
-            self._unit * yields[1:, column] - mean[:, column],
-            variance[:, column] ** 0.5,
-        )
+        errors = self._unit * yields[1:, column] - mean[:, column]
+        spread = variance[:, column] ** 0.5
         if self.model == "gaussian":
             return stats.norm(0, spread), errors
         return ByRow(lambda tau, rows: cf(rows, column, tau), 0 * steps, spread.mean()), errors
@@ -350,9 +344,8 @@ def _check_names(names: list[str], maturities: Array) -> None:
         return np.isclose(numbers[:, None], maturities[:, None] * _UNITS, rtol=0.03).any(axis=1)
 
     own = matches(numbers, maturities)
-    if not own.all() and (
-        own.mean() >= 0.5 or matches(np.sort(numbers), np.sort(maturities)).all()
-    ):
+    shuffled = matches(np.sort(numbers), np.sort(maturities)).all()
+    if not own.all() and (own.mean() >= 0.5 or shuffled):
         raise ValueError(
             f"The column {names[own.argmin()]!r} is given {maturities[own.argmin()]:g} years to "
             "maturity. List the maturities in the order of the columns, or rename those."
