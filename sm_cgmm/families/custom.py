@@ -96,17 +96,10 @@ class Custom(UserFamily, Distribution):
     parameters : dict
         ``{name: start}``, in the order of `params`.
     bounds : dict, optional
-        ``{name: (low, high)}``, with None for no bound.
+        ``{name: (low, high)}``, with None for no bound. They must contain the starts.
     simulate : callable, optional
         ``simulate(params, nobs, rng)`` returns a sample. The parametric bootstrap
         needs it.
-
-    Raises
-    ------
-    TypeError
-        If a function is not callable.
-    ValueError
-        If a starting value lies outside its bounds.
 
     See Also
     --------
@@ -176,7 +169,7 @@ class CustomMarkov(UserProcess):
     parameters : dict
         ``{name: start}``, in the order of `params`.
     bounds : dict, optional
-        ``{name: (low, high)}``, with None for no bound.
+        ``{name: (low, high)}``, with None for no bound. They must contain the starts.
     simulate : callable, optional
         ``simulate(params, nobs, rng)`` returns a path. The parametric bootstrap needs it.
     order : int, default 1
@@ -188,13 +181,6 @@ class CustomMarkov(UserProcess):
     integrated : sequence of int, optional
         Columns that are not stationary. They are no instruments, and the functions see
         them measured from their latest value.
-
-    Raises
-    ------
-    TypeError
-        If a function is not callable.
-    ValueError
-        If `cf` and `cumulants` are both None, or a starting value lies outside its bounds.
 
     See Also
     --------
@@ -332,19 +318,12 @@ class AffineJumpDiffusion(Sampled, UserProcess, ContinuousAffine):
     parameters : dict
         ``{name: start}``, in the order of `params`.
     bounds : dict, optional
-        ``{name: (low, high)}``, with None for no bound.
+        ``{name: (low, high)}``, with None for no bound. They must contain the starts.
     dt : float, array_like or "dates"
         The time between rows, as for `CIR`.
     integrated : sequence of int, optional
         Columns, such as a log price, that are not stationary. They enter through their
         increments, and no coefficient may depend on them.
-
-    Raises
-    ------
-    TypeError
-        If a function is not callable.
-    ValueError
-        If a starting value lies outside its bounds.
 
     See Also
     --------

@@ -66,7 +66,7 @@ class ConditionalSimulator(Simulator, UserProcess):
     parameters : dict
         ``{name: start}``, in the order of `params`.
     bounds : dict, optional
-        ``{name: (low, high)}``, with None for no bound.
+        ``{name: (low, high)}``, with None for no bound. They must contain the starts.
     multiple : int, default 10
         The number of draws for each observation.
     rng : int or numpy.random.Generator, default 0
@@ -76,13 +76,6 @@ class ConditionalSimulator(Simulator, UserProcess):
     initial : array_like, optional
         A state from which `simulate` starts, 500 steps before its first row. The fit
         does not need it.
-
-    Raises
-    ------
-    TypeError
-        If a function is not callable.
-    ValueError
-        If a starting value lies outside its bounds.
 
     See Also
     --------
@@ -165,20 +158,13 @@ class PathSimulator(Simulator, Stationary):
     parameters : dict
         ``{name: start}``, in the order of `params`.
     bounds : dict, optional
-        ``{name: (low, high)}``, with None for no bound.
+        ``{name: (low, high)}``, with None for no bound. They must contain the starts.
     multiple : int, default 10
         The length of the path over that of the data.
     rng : int or numpy.random.Generator, default 0
         Seeds the random numbers, which are the same at every value of the parameters.
     burn : int, default 500
         The first values of each path, which are thrown away.
-
-    Raises
-    ------
-    TypeError
-        If a function is not callable.
-    ValueError
-        If a starting value lies outside its bounds.
 
     See Also
     --------
@@ -325,7 +311,7 @@ def sde_simulator(
     parameters : dict
         ``{name: start}``, in the order of `params`.
     bounds : dict, optional
-        ``{name: (low, high)}``, with None for no bound.
+        ``{name: (low, high)}``, with None for no bound. They must contain the starts.
     dt : float
         The time between rows.
     substeps : int, default 20
@@ -348,13 +334,6 @@ def sde_simulator(
     Returns
     -------
     ConditionalSimulator or PathSimulator
-
-    Raises
-    ------
-    TypeError
-        If a function is not callable.
-    ValueError
-        If `dt` is not positive, or `observed` is given without a whole `initial` state.
 
     See Also
     --------

@@ -138,11 +138,6 @@ class Exponential(Basis):
         The share of the kernel that may be left out once 40 columns are in use. A
         smaller one matters only with an α far below the default.
 
-    Raises
-    ------
-    ValueError
-        If `bandwidth`, `max_rank` or `tol` is not positive.
-
     See Also
     --------
     Indicator, Linear
@@ -212,12 +207,7 @@ class Indicator(Basis):
     Parameters
     ----------
     max_nodes : int, default 500
-        In a larger sample, this many evenly spaced observations serve as τ.
-
-    Raises
-    ------
-    ValueError
-        If `max_nodes` is below 2.
+        In a larger sample, this many evenly spaced observations serve as τ; at least 2.
 
     See Also
     --------
@@ -373,11 +363,6 @@ class Spectral(Basis):
     ----------
     maxlag : int, default 50
         The number of autocovariances in the cumulative spectrum. Lag j has weight 1/j.
-
-    Raises
-    ------
-    ValueError
-        If `maxlag` is below 1.
 
     See Also
     --------

@@ -107,11 +107,6 @@ class StudentT(Measure):
         Nodes on the half-line, which reach 20 times `scale`, or scrambled Sobol nodes
         in several dimensions. The default runs from 32 in one dimension to 256.
 
-    Raises
-    ------
-    ValueError
-        If `df` or `scale` is not positive, or `nodes` is below 2.
-
     See Also
     --------
     Normal, Uniform, Discrete
@@ -168,11 +163,6 @@ class Normal(Measure):
         Gauss-Hermite nodes on the half-line, or scrambled Sobol nodes in several
         dimensions. Instruments need none: their integral has a closed form.
 
-    Raises
-    ------
-    ValueError
-        If `scale` is not positive, or `nodes` is below 2.
-
     See Also
     --------
     StudentT
@@ -211,14 +201,9 @@ class Uniform(Measure):
     Parameters
     ----------
     low, high : float
-        The ends of the interval, in the units of τ.
+        The lower and upper ends of the interval, in the units of τ.
     nodes : int, optional
         Gauss-Legendre nodes, or scrambled Sobol nodes in several dimensions.
-
-    Raises
-    ------
-    ValueError
-        If `low` is not below `high`.
 
     See Also
     --------
@@ -259,14 +244,9 @@ class Discrete(Measure):
     Parameters
     ----------
     points : array_like
-        The values of τ, shape (k,) or (k, d), in one over the units of the data.
+        Finite values of τ, shape (k,) or (k, d), in one over the units of the data.
     weights : array_like, optional
         Their positive masses, equal by default.
-
-    Raises
-    ------
-    ValueError
-        If a point is not finite, or a weight is not positive.
 
     See Also
     --------

@@ -20,12 +20,7 @@ class Relative:
     Parameters
     ----------
     value : float
-        α divided by the square of the largest eigenvalue of the covariance operator.
-
-    Raises
-    ------
-    ValueError
-        If `value` is not positive.
+        α divided by the square of the largest eigenvalue of the covariance operator; above zero.
 
     See Also
     --------

@@ -121,11 +121,6 @@ class ARMA(LinearSeries):
     trend : {"n", "c"}, default "n"
         With "c" the mean ``const`` is estimated and comes first; otherwise it is zero.
 
-    Raises
-    ------
-    ValueError
-        If an order is negative, or `trend` is neither "n" nor "c".
-
     See Also
     --------
     Autoregression, MovingAverage
@@ -252,16 +247,9 @@ class MovingAverage(LinearSeries):
     Parameters
     ----------
     order : int, default 1
-        The number of lagged errors.
+        The number of lagged errors, at least 1.
     errors : distribution from sm_cgmm.families, default Normal()
-        Its parameters follow the coefficients, and ``const`` replaces its ``loc``.
-
-    Raises
-    ------
-    TypeError
-        If `errors` is not a distribution of one variable.
-    ValueError
-        If `order` is below 1.
+        Of one variable. Its parameters follow the coefficients, and ``const`` replaces its ``loc``.
 
     See Also
     --------

@@ -76,11 +76,6 @@ class StochasticVolatility(Stationary):
     centre : float, optional
         The mean of the returns, if it is known. By default it is that of the sample.
 
-    Raises
-    ------
-    ValueError
-        If `errors` is neither "normal" nor "t".
-
     See Also
     --------
     Latent : Heston's model from prices alone.

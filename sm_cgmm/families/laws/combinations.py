@@ -120,12 +120,7 @@ class Mixture(Combination):
     Parameters
     ----------
     components : list of distributions from sm_cgmm.families
-        Two or more distributions.
-
-    Raises
-    ------
-    TypeError
-        If a component is not a distribution of one variable.
+        Two or more distributions of one variable.
 
     See Also
     --------
@@ -322,12 +317,7 @@ class NormalMixture(Mixture):
     Parameters
     ----------
     components : int, default 2
-        The number of components.
-
-    Raises
-    ------
-    ValueError
-        If `components` is below 2.
+        The number of components, at least 2.
 
     See Also
     --------
@@ -367,16 +357,9 @@ class Sum(Combination):
     Parameters
     ----------
     terms : list of distributions from sm_cgmm.families
-        Two or more distributions.
+        Two or more distributions of one variable.
     known : dict, optional
         ``{name: value}`` of parameters that are not estimated, as in a deconvolution.
-
-    Raises
-    ------
-    TypeError
-        If a term is not a distribution of one variable.
-    ValueError
-        If `known` has a name that is no parameter, or a value out of bounds.
 
     See Also
     --------

@@ -62,11 +62,6 @@ class Merton(JumpDistribution):
         The number of jumps is Poisson with mean ``intensity``, or there is one jump with
         that probability.
 
-    Raises
-    ------
-    ValueError
-        If `jumps` is neither "poisson" nor "bernoulli".
-
     See Also
     --------
     Kou, CompoundPoisson, Bates
@@ -228,12 +223,7 @@ class CompoundPoisson(JumpDistribution):
     Parameters
     ----------
     jumps : distribution from sm_cgmm.families, default Normal()
-        The distribution of a jump. Its parameters get the prefix ``jump_``.
-
-    Raises
-    ------
-    TypeError
-        If `jumps` is not a distribution of one variable.
+        That of a jump, which is one variable. Its parameters get the prefix ``jump_``.
 
     See Also
     --------

@@ -79,12 +79,7 @@ class MultivariateNormal(Distribution):
     Parameters
     ----------
     dimension : int, default 2
-        The number of columns of the data.
-
-    Raises
-    ------
-    ValueError
-        If `dimension` is below 2 or above 10.
+        The number of columns of the data, from 2 to 10.
 
     See Also
     --------

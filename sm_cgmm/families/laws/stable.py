@@ -93,11 +93,6 @@ class Stable(Distribution):
         ``alpha`` = 1 unless ``beta`` = 0. S0 is continuous in all four parameters. The
         search runs in S0 either way.
 
-    Raises
-    ------
-    ValueError
-        If `parameterization` is neither "S1" nor "S0".
-
     See Also
     --------
     EllipticalStable, TemperedStable
@@ -209,12 +204,7 @@ class EllipticalStable(MultivariateNormal):
     Parameters
     ----------
     dimension : int, default 2
-        The number of columns of the data.
-
-    Raises
-    ------
-    ValueError
-        If `dimension` is below 2 or above 10.
+        The number of columns of the data, from 2 to 10.
 
     See Also
     --------

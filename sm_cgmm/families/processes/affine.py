@@ -216,11 +216,6 @@ class ThreeFactor(Sampled, ContinuousAffine):
     dt : float, array_like or "dates"
         The time between rows, in the unit of the rates. See `CIR` for irregular dates.
 
-    Raises
-    ------
-    ValueError
-        If `dt` is not positive.
-
     See Also
     --------
     TermStructure : For yields, whose factors are not observed.

@@ -96,11 +96,6 @@ class CKLS(Sampled):
     dt : float, array_like or "dates"
         The time between rows, in the unit of the rates. See `CIR` for irregular dates.
 
-    Raises
-    ------
-    ValueError
-        If `dt` is not positive.
-
     See Also
     --------
     sde_simulator : Any drift and diffusion, by simulation.

@@ -117,11 +117,6 @@ class Vasicek(Sampled, MeanReverting):
     dt : float, array_like or "dates"
         The time between rows, in the unit of the rates. See `CIR` for irregular dates.
 
-    Raises
-    ------
-    ValueError
-        If `dt` is not positive.
-
     See Also
     --------
     CIR, CKLS, VasicekJumps
@@ -197,11 +192,6 @@ class VasicekJumps(Vasicek):
     ----------
     dt : float, array_like or "dates"
         The time between rows, in the unit of the rates. See `CIR` for irregular dates.
-
-    Raises
-    ------
-    ValueError
-        If `dt` is not positive.
 
     See Also
     --------
@@ -309,11 +299,6 @@ class DoubleOU(Sampled, AffineProcess):
     ----------
     dt : float, array_like or "dates"
         The time between rows, in the unit of the rates. See `CIR` for irregular dates.
-
-    Raises
-    ------
-    ValueError
-        If `dt` is not positive.
 
     See Also
     --------

@@ -157,11 +157,6 @@ class Heston(Sampled, LevelAndVariance):
     dt : float, array_like or "dates"
         The time between rows, in the unit of the rates. See `CIR` for irregular dates.
 
-    Raises
-    ------
-    ValueError
-        If `dt` is not positive.
-
     See Also
     --------
     Latent : The same model from prices alone.
@@ -227,11 +222,6 @@ class Bates(Heston):
     ----------
     dt : float, array_like or "dates"
         The time between rows, in the unit of the rates. See `CIR` for irregular dates.
-
-    Raises
-    ------
-    ValueError
-        If `dt` is not positive.
 
     See Also
     --------
@@ -350,11 +340,6 @@ class Subordinated(Sampled, LevelAndVariance):
     ----------
     dt : float, array_like or "dates"
         The time between rows, in the unit of the rates. See `CIR` for irregular dates.
-
-    Raises
-    ------
-    ValueError
-        If `dt` is not positive.
 
     See Also
     --------

@@ -215,16 +215,9 @@ class Autoregression(LinearLocation):
     Parameters
     ----------
     order : int, default 1
-        The number of lags.
+        The number of lags, at least 1.
     errors : distribution from sm_cgmm.families, default Normal()
-        Its parameters follow the coefficients, and ``const`` replaces its ``loc``.
-
-    Raises
-    ------
-    TypeError
-        If `errors` is not a distribution of one variable.
-    ValueError
-        If `order` is below 1.
+        Of one variable. Its parameters follow the coefficients, and ``const`` replaces its ``loc``.
 
     See Also
     --------

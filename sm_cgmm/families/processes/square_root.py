@@ -110,11 +110,6 @@ class CIR(Sampled, NoncentralGamma, MeanReverting):
         the calendar or by an observed clock such as trading volume, with or without an
         entry for the first row. "dates" takes it in years from the index of the data.
 
-    Raises
-    ------
-    ValueError
-        If `dt` is not positive.
-
     See Also
     --------
     Vasicek, CKLS, AutoregressiveGamma
