@@ -10,7 +10,7 @@ import numpy as np
 
 from sm_cgmm.gmm.dependence import Dependence, Homoskedastic, Implied, Independent
 from sm_cgmm.numerics import checks
-from sm_cgmm.numerics.arrays import Array, combined_columns, mean_products, row_blocks, row_products
+from sm_cgmm.numerics.arrays import Array, chosen_columns, mean_products, row_blocks, row_products
 from sm_cgmm.numerics.parameters import Parameter, Space
 from sm_cgmm.numerics.regularization import Classical, Spectrum
 
@@ -67,6 +67,17 @@ class Kronecker(Products):
         """The features among the products (..., instruments, width)."""
         return products.reshape(*products.shape[:-2], -1)
 
+    @cached_property
+    def places(self) -> Array:
+        """The instrument in each feature."""
+        count = self.instruments.shape[1]
+        return self.selected(np.broadcast_to(np.arange(count)[:, None], (count, self.width)))
+
+    @cached_property
+    def owners(self) -> Array:
+        """The residual in each feature."""
+        return self.by_feature(np.arange(self.width))
+
     def expand(self, residuals: Array, rows: slice = slice(None)) -> Array:
         return row_products(self.instruments[rows], residuals[rows])
 
@@ -83,24 +94,18 @@ class Kronecker(Products):
 
     def pulls(self, matrix: Array) -> Array:
         """What multiplies each residual in the features times `matrix`: (n, width, columns)."""
-        count = self.instruments.shape[1]
-        spread = np.zeros((count * self.width, matrix.shape[1]), matrix.dtype)
-        spread[self.selected(np.arange(len(spread)).reshape(count, -1))] = matrix
-        pulls = combined_columns(self.instruments, spread.reshape(count, -1))
-        return pulls.reshape(len(pulls), self.width, -1)
-
-    def of_residual(self, place: int, matrix: Array) -> tuple[Array, Array]:
-        """The instruments that multiply one residual, and the rows of `matrix` for them."""
-        count = self.instruments.shape[1]
-        features = self.selected(np.arange(count * self.width).reshape(count, -1))
-        own = features % self.width == place
-        return features[own] // self.width, matrix[own]
+        pulls = np.empty((matrix.shape[1], self.width, len(self.instruments)), matrix.dtype)
+        for residual in range(self.width):
+            own = self.owners == residual
+            instruments = chosen_columns(self.instruments, self.places[own])
+            np.matmul(matrix[own].T, instruments.T, out=pulls[:, residual])
+        return pulls.T
 
     def times(self, residuals: Array, matrix: Array) -> Array:
-        pulls = self.pulls(matrix)
         if self.width > 1:
-            return np.einsum("te,tek->tk", residuals, pulls)
-        return np.multiply(pulls[:, 0], residuals, out=pulls[:, 0])
+            return super().times(residuals, matrix)
+        pulls = self.pulls(matrix)[:, 0]
+        return np.multiply(pulls, residuals, out=pulls)
 
     def take(self, rows: Array) -> Products:
         result = copy.copy(self)
@@ -113,10 +118,8 @@ class Kronecker(Products):
 
     @cached_property
     def _gram(self) -> Array:
-        count = self.instruments.shape[1]
-        places = self.selected(np.broadcast_to(np.arange(count)[:, None], (count, self.width)))
         gram = self.instruments.T @ self.instruments / len(self.instruments)
-        return gram[np.ix_(places, places)]
+        return gram[np.ix_(self.places, self.places)]
 
     def pooled(self, residuals: Array) -> Array:
         return super().pooled(residuals) * self._gram
@@ -157,9 +160,6 @@ class Truncated(Kronecker):
 
     def selected(self, products: Array) -> Array:
         return products[..., np.arange(self.width) < self.depths[:, None]]
-
-    # Most of the products are left out, so the features are fewer than the pulls.
-    times = Products.times
 
     def expand(self, residuals: Array, rows: slice = slice(None)) -> Array:
         columns = zip(self.instruments[rows].T, self.depths)

@@ -1,6 +1,6 @@
 """A regression as the user wrote it, before any choice of moments."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -29,8 +29,23 @@ class Role(NamedTuple):
     factors: Sequence[list[int]] = ()
 
 
+def distinct_places(columns: Array, others: Array | None = None) -> list[int]:
+    """Those of the columns that are no copy of an earlier one, nor of one of the `others`."""
+    # Only columns that begin alike are compared in full.
+    seen = {} if others is None else {column[:16].tobytes(): column for column in others.T}
+    places = []
+    for place, column in enumerate(columns.T):
+        head = column[:16].tobytes()
+        if head not in seen or not np.array_equal(column, seen[head]):
+            seen[head] = column
+            places.append(place)
+    return places
+
+
 def mapped_basis(rows: RowMap, columns: Array) -> Array:
     """Orthonormal columns that span these after the map, less those that the effects absorb."""
+    # In a system the instruments hold a copy of each regressor for each equation that has it.
+    columns = chosen_columns(columns, distinct_places(columns))
     mapped = rows(columns)
     if rows.effects:
         left = column_lengths(mapped) > ABSORBED * column_lengths(rows.scaled(columns))
@@ -84,10 +99,16 @@ class Regression:
     def mapped(self) -> Equations:
         return self.equations.mapped([self.rows] * len(self.roles))
 
+    def _by_role(self, make: Callable[[Role], Any]) -> list[Any]:
+        """One for each equation. Equations with the same role share theirs."""
+        firsts = [self.roles.index(role) for role in self.roles]
+        made = {first: make(self.roles[first]) for first in set(firsts)}
+        return [made[first] for first in firsts]
+
     @cached_property
     def bases(self) -> list[Array]:
         """For each equation, orthonormal columns that span its instruments after `rows`."""
-        return [mapped_basis(self.rows, self.columns(role.instruments)) for role in self.roles]
+        return self._by_role(lambda role: mapped_basis(self.rows, self.columns(role.instruments)))
 
     @cached_property
     def varying(self) -> Array:
@@ -106,18 +127,16 @@ class Regression:
     @cached_property
     def variables(self) -> list[Variables]:
         """For each equation, what its variance model and its tests are functions of."""
-        found = []
-        for role in self.roles:
+
+        def of_role(role: Role) -> Variables:
             place = {column: j for j, column in enumerate(role.instruments)}
             names = [self.names[column] for column in role.instruments]
             factors = [[place[column] for column in columns] for columns in role.factors]
             excluded = [place[column] for column in role.excluded]
-            found.append(
-                Variables(
-                    self.columns(role.instruments), names, self.rows.effects, factors, excluded
-                )
-            )
-        return found
+            values = self.columns(role.instruments)
+            return Variables(values, names, self.rows.effects, factors, excluded)
+
+        return self._by_role(of_role)
 
     @property
     def units(self) -> Array | None:

@@ -9,13 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sm_cgmm.numerics import checks, scaling
-from sm_cgmm.numerics.arrays import (
-    Array,
-    as_columns,
-    chosen_columns,
-    combined_columns,
-    drop_single_column,
-)
+from sm_cgmm.numerics.arrays import Array, as_columns, chosen_columns, drop_single_column
 from sm_cgmm.numerics.parameters import Parameter, Space
 from sm_cgmm.regression.effects import RowMap
 from sm_cgmm.regression.links import Link, quasi_fit, working_model
@@ -175,16 +169,13 @@ class LinearEquations(Equations):
         fitted = self.predict(params, self.exog)
         return np.subtract(self.endog, fitted, out=fitted)
 
-    def moving(self, products: Array, space: Space) -> Array:
-        """The derivative of products @ coefficients, shape (rows, equations, coordinates)."""
-        turn = np.zeros((*self._shape, space.embedding.shape[1]))
-        turn[self.places] = space.embedding
-        slopes = combined_columns(products, turn.reshape(len(turn), -1))
-        return slopes.reshape(len(products), *turn.shape[1:])
-
     def regressors(self, space: Space, point: Array) -> Array:
         assert self.exog is not None
-        return self.moving(self.exog, space)
+        slopes = np.empty((self._shape[1], len(point), len(self.exog)))
+        for equation, own in enumerate(slopes):
+            columns = chosen_columns(self.exog, self.columns_of(equation))
+            np.matmul(space.embedding[self.places[1] == equation].T, columns.T, out=own)
+        return slopes.transpose(2, 0, 1)
 
     def _mapped(self, maps: Sequence[RowMap]) -> Equations:
         assert self.exog is not None

@@ -188,17 +188,14 @@ class ConditionalMoments(EquationMoments):
         """`mixing` along the second axis."""
         if self.mixing is None:
             return values
-        if self.count == 1:
-            return values * self.mixing[0, 0]
-        return np.einsum("te...,ef->tf...", values, self.mixing)
+        if np.count_nonzero(self.mixing) > self.count:
+            return np.einsum("te...,ef->tf...", values, self.mixing, optimize=True)
+        # Equations that are only scaled need no sum over the others.
+        return (values.swapaxes(1, -1) * np.diag(self.mixing)).swapaxes(1, -1)
 
     def regressors(self, space: Space, point: Array) -> Array:
         """Minus the derivative of `residuals`, shape (n, equations, coordinates)."""
         return self.mix(self.equations.regressors(space, point))
-
-    def _as_jacobian(self, products: Array) -> Array:
-        """From the means of instruments times regressors, (instruments, equations, p)."""
-        return -self.products.selected(np.moveaxis(products, -1, 0)).T
 
     def mean(self, params: Array) -> Array:
         if not isinstance(self.equations, LinearEquations):
@@ -216,7 +213,10 @@ class ConditionalMoments(EquationMoments):
         if self.smoothed and equations.exog is not None:
             near, heights = self.smoothed.kernel(space.params(point))
             products = (self.instruments[near].T * heights) @ equations.exog[near] / self.nobs
-        return self._as_jacobian(self.mix(equations.moving(products, space)))
+        columns, owners = equations.places
+        mixing = np.eye(self.count) if self.mixing is None else self.mixing
+        slopes = products[np.ix_(self.products.places, columns)]
+        return -(slopes * mixing.T[np.ix_(self.products.owners, owners)]) @ space.embedding
 
     def row_gradients(self, space: Space, point: Array, direction: Array) -> Array:
         pulls = self.products.pulls(-direction[:, None])[:, :, 0]
@@ -229,7 +229,7 @@ class ConditionalMoments(EquationMoments):
         for rows in row_blocks(self.nobs, 4 * regressors[0].size, 2048):
             weighted = regressors[rows] * weights[rows, None, None]
             total = total + np.tensordot(self.instruments[rows].T, weighted, 1)
-        return self._as_jacobian(self.mix(total / self.nobs))
+        return -self.mix(total / self.nobs)[self.products.places, self.products.owners]
 
     @property
     def as_listed(self) -> bool:
@@ -250,13 +250,12 @@ class ConditionalMoments(EquationMoments):
 
     def with_first_weights(self, root: Array) -> Moments:
         if self.as_listed:
-            regression, owners = self.regression, self.products.by_feature(np.arange(self.count))
-            products = []
+            regression, products = self.regression, []
             for equation, role in enumerate(regression.roles):
-                places, _ = self.products.of_residual(equation, owners)
+                own = self.products.owners == equation
                 columns = regression.rows(regression.columns(role.instruments))
                 products.append(np.zeros((columns.shape[1], self.size)))
-                products[-1][:, owners == equation] = columns.T @ self.instruments[:, places]
+                products[-1][:, own] = columns.T @ self.instruments[:, self.products.places[own]]
             root = root @ np.vstack(products) / self.nobs
         return self.weighted_first(root)
 
@@ -349,11 +348,8 @@ class ConditionalMoments(EquationMoments):
         working, pulls = self.equations.working(params), self.products.pulls(scores.T)
         if working is not None:
             pulls *= np.sqrt(working)[:, None, None]
-        return (
-            leverages(orthonormal(pulls.reshape(-1, len(scores))))
-            .reshape(self.nobs, -1)
-            .mean(axis=1)
-        )
+        stacked = pulls.reshape(-1, len(scores), order="F")
+        return leverages(orthonormal(stacked)).reshape(-1, self.nobs).mean(axis=0)
 
     def leverage(self, params: Array, scores: Array) -> Array:
         """That of the regressors and the effects, but zero for a row that is fitted exactly."""
@@ -381,9 +377,9 @@ class ConditionalMoments(EquationMoments):
             # The features are those of the orthonormalised columns.
             transform = whitener(self.basis.at(values))
             values = transform @ transform.T @ values
-        if self.mixing is None or self.count == 1:
-            return self.mix(values)
-        return values @ self.mixing.T
+        if self.mixing is None:
+            return values
+        return values * self.mixing[0, 0] if self.count == 1 else values @ self.mixing.T
 
     def index_path(self, count: int) -> tuple[Array, Array]:
         values = self.regression.conditioning[:, self.regression.varying]

@@ -374,7 +374,7 @@ def hansen_test(classical: Linearization | None) -> HypothesisTest:
 def fit_misfit(linear: Linearization, detailed: bool = False) -> Misfit:
     """The residuals of a regression against its instruments and the continuum of all of them."""
     estimate, dependence = linear.minimum, linear.row_dependence
-    moments, params = estimate.moments, linear.params
+    moments, params, scores = estimate.moments, linear.params, linear.scores
     assert isinstance(moments, ConditionalMoments)
     regression = moments.regression
     errors = moments.residuals(params)
@@ -382,8 +382,9 @@ def fit_misfit(linear: Linearization, detailed: bool = False) -> Misfit:
     index, equations = regression.means.equations, []
     fitted = index.fitted(params).T if detailed and index.has_response else [None] * moments.count
     for number, (rows, variables) in enumerate(zip(moments.maps, regression.variables)):
-        places, influence = moments.products.of_residual(number, -linear.scores.T)
-        instruments = chosen_columns(moments.instruments, places)
+        features = moments.products.owners == number
+        instruments = chosen_columns(moments.instruments, moments.products.places[features])
+        influence = -scores.T[features]
         if isinstance(moments, AugmentedMoments):
             own = moments.blocks[number].shape[1] * (moments.size > len(estimate.point))
         else:
@@ -396,5 +397,5 @@ def fit_misfit(linear: Linearization, detailed: bool = False) -> Misfit:
         spent = len(estimate.point) - sum(len(each.written) for each in regression.variables)
         leverage: Array | float = max(spent, 0) / errors.size
     else:
-        leverage = moments.leverage(params, linear.scores)
+        leverage = moments.leverage(params, scores)
     return Misfit(equations, dependence, leverage, moments.equations.working(params), detailed)

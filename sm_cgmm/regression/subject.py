@@ -61,6 +61,8 @@ _CLUSTERS_PER_MOMENT = 2
 _FEW_RESTRICTIONS = 3
 # The entries of the dummies of `fe`, for the estimators that must build them.
 _MOST_DUMMIES = 2 * 10**7
+#: Of a default system. Its time grows with the cube of their number, and is minutes at this one.
+MOST_EQUATIONS = 400
 
 
 def regression_subject(spec: Specification, choices: Choices) -> Subject:
@@ -71,7 +73,24 @@ def regression_subject(spec: Specification, choices: Choices) -> Subject:
         return SpectralRegression(equations, basis.maxlag, spec.data.kept, choices)
     if isinstance(basis, bases.Linear | bases.Constant):
         spec.refuse(f"basis={basis._name!r}, which has no frequencies", "measure")
+    if spec.augmented:
+        _check_system(*equations.shape, len(equations.parameters))
     return (DefaultRegression if spec.augmented else RegressionSubject)(spec, equations, choices)
+
+
+def _check_system(nobs: int, count: int, width: int) -> None:
+    """A default fit takes the derivative of every residual in all the `width` parameters."""
+    remedy = "Fit the equations in smaller groups, or pass basis='linear' for classical GMM."
+    # Many equations that share a few parameters, as the returns of assets do, cost little.
+    if min(count, width) > MOST_EQUATIONS:
+        raise ValueError(
+            f"The system has {count:,} equations and {width:,} parameters, and the limit is "
+            f"{MOST_EQUATIONS} equations with parameters of their own, because the time of a "
+            f"default fit grows with the cube of their number. {remedy}"
+        )
+    if count > 1:
+        what = f"The derivative of {count} equations in {width} parameters and {nobs:,} rows"
+        checks.check_fits_in_memory(what, nobs * count * width, 2, remedy)
 
 
 def _instruments(

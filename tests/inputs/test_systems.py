@@ -104,3 +104,28 @@ def test_equations_name_the_results(frame):
 def test_a_faulty_system_is_refused(frame, system, message):
     with pytest.raises(ValueError, match=message):
         cg.CGMM.from_formula(system, frame)
+
+
+def test_a_default_system_has_a_limit_on_its_equations(monkeypatch):
+    returns, ones = np.random.default_rng(0).standard_normal((450, 401)), np.ones(450)
+    with pytest.raises(ValueError, match="401 equations .* limit is 400 .* basis='linear'"):
+        cg.CGMM(returns, ones)
+    assert cg.CGMM(returns[:, :400], ones).k_params == 400
+    assert cg.CGMM(returns, ones, basis="linear").k_params == 401
+    shared = cg.CGMM(returns, residual=lambda p, y, x: y - p[0], parameters={"mean": 0.0})
+    assert shared.k_params == 1
+
+    monkeypatch.setattr("sm_cgmm.numerics.checks._memory_of_process", lambda: 2**29)
+    with pytest.raises(ValueError, match="400 equations in 400 parameters .* smaller groups"):
+        cg.CGMM(returns[:, :400], ones)
+
+
+def test_copies_of_a_regressor_in_a_system_change_nothing():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal(300)
+    y = x[:, None] + rng.standard_normal((300, 12)) * np.exp(x / 2)[:, None]
+    data = {"x": x, **{f"y{j}": column for j, column in enumerate(y.T)}}
+    listed = cg.CGMM.from_formula([f"y{j} ~ x" for j in range(12)], data).fit()
+    stacked = cg.CGMM(y, np.c_[np.ones(300), x]).fit()
+    assert_allclose(listed.params, stacked.params, atol=1e-9)
+    assert_allclose(listed.bse, stacked.bse, rtol=1e-7)
