@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ from sm_cgmm.numerics.scaling import (
     partialled,
     spans_constant,
 )
-from sm_cgmm.regression.design import ABSORBED, Regression, mapped_basis
+from sm_cgmm.regression.design import Regression, distinct_places, mapped_basis
 from sm_cgmm.regression.effects import RowMap
 from sm_cgmm.regression.variables import ScoreContinuum, written_effects
 
@@ -131,17 +132,15 @@ def _base_controls(controls: Array) -> list[int]:
                 own, values = controls[rows, place], centred(controls[rows][:, others])
                 powers = np.vander((own - own.mean()) / (np.ptp(own) or 1), _DEGREE + 1)
                 left = column_lengths(partialled(values, orthonormal(powers)))
-                others = [
-                    j for j, flag in zip(others, left <= 1e-6 * column_lengths(values)) if flag
-                ]
+                others = list(compress(others, left <= 1e-6 * column_lengths(values)))
         places = [j for j in places if j not in others]
     return places
 
 
-def _predictions(regression: Regression, instruments: Array, controls: Array) -> Array:
+def _predictions(regression: Regression, equation: int, instruments: Array) -> Array:
     """Uncorrelated linear predictions of the instruments from the controls and the effects."""
     rows, whitened = regression.rows, orthonormal(centred(instruments))
-    left = partialled(rows(whitened), mapped_basis(rows, controls))
+    left = partialled(rows(whitened), regression.control_bases[equation])
     predicted = centred(whitened - (left if rows.scale is None else left / rows.scale[:, None]))
     variances, axes = np.linalg.eigh(predicted.T @ predicted / len(predicted))
     kept = variances > 1e-10
@@ -154,7 +153,7 @@ def _functions_of_controls(
 ) -> list[ScoreContinuum]:
     """Smooth functions of the `_predictions`, and of each control alone."""
     controls = regression.controls(equation)
-    predicted = _predictions(regression, instruments, controls)
+    predicted = _predictions(regression, equation, instruments)
     written = {place for places in written_effects(controls) for place in places}
     controls = chosen_columns(controls, [j for j in range(controls.shape[1]) if j not in written])
     each = [
@@ -165,20 +164,10 @@ def _functions_of_controls(
 
 def spanned_instruments(regression: Regression, equation: int) -> list[int]:
     """The instruments that are no controls, but of which the controls and effects leave nothing."""
-    controls, rows = regression.controls(equation), regression.rows
-    heads = {column[:16].tobytes(): column for column in controls.T}
-    places = [
-        place
-        for place in regression.roles[equation].instruments
-        for column in [regression.conditioning[:, place]]
-        if regression.varying[place]
-        and not np.array_equal(column, heads.get(column[:16].tobytes(), ()))
-    ]
-    values = regression.columns(places)
-    left = column_lengths(partialled(rows(values), mapped_basis(rows, controls)))
-    return [
-        j for j, flag in zip(places, left < ABSORBED * column_lengths(rows.scaled(values))) if flag
-    ]
+    listed = [j for j in regression.roles[equation].instruments if regression.varying[j]]
+    new = distinct_places(regression.columns(listed), regression.controls(equation))
+    places = [listed[j] for j in new]
+    return list(compress(places, ~regression.beyond_controls(equation, places)[1]))
 
 
 def excluded_continuum(

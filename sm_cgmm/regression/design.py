@@ -9,7 +9,13 @@ import numpy as np
 
 from sm_cgmm.numerics.arrays import Array, chosen_columns
 from sm_cgmm.numerics.bases import Exponential
-from sm_cgmm.numerics.scaling import column_lengths, orthonormal, spans_constant, varying_columns
+from sm_cgmm.numerics.scaling import (
+    column_lengths,
+    orthonormal,
+    partialled,
+    spans_constant,
+    varying_columns,
+)
 from sm_cgmm.regression.effects import RowMap
 from sm_cgmm.regression.equations import Equations, LinearEquations, Means
 from sm_cgmm.regression.variables import Variables
@@ -30,16 +36,18 @@ class Role(NamedTuple):
 
 
 def distinct_places(columns: Array, others: Array | None = None) -> list[int]:
-    """Those of the columns that are no copy of an earlier one, nor of one of the `others`."""
+    """Those of the columns that are no copy of one of the `others`, or else of an earlier one."""
+    known = columns if others is None else others
     # Only columns that begin alike are compared in full.
-    seen = {} if others is None else {column[:16].tobytes(): column for column in others.T}
-    places = []
-    for place, column in enumerate(columns.T):
-        head = column[:16].tobytes()
-        if head not in seen or not np.array_equal(column, seen[head]):
-            seen[head] = column
-            places.append(place)
-    return places
+    firsts = {known[:16, j].tobytes(): j for j in reversed(range(known.shape[1]))}
+
+    def is_copy(place: int) -> bool:
+        first = firsts.get(columns[:16, place].tobytes())
+        if first is None or (others is None and first == place):
+            return False
+        return np.array_equal(columns[:, place], known[:, first])
+
+    return [place for place in range(columns.shape[1]) if not is_copy(place)]
 
 
 def mapped_basis(rows: RowMap, columns: Array) -> Array:
@@ -109,6 +117,17 @@ class Regression:
     def bases(self) -> list[Array]:
         """For each equation, orthonormal columns that span its instruments after `rows`."""
         return self._by_role(lambda role: mapped_basis(self.rows, self.columns(role.instruments)))
+
+    @cached_property
+    def control_bases(self) -> list[Array]:
+        """The same for its `controls`."""
+        return [mapped_basis(self.rows, self.controls(e)) for e in range(len(self.roles))]
+
+    def beyond_controls(self, equation: int, places: list[int]) -> tuple[Array, Array]:
+        """What the controls and effects leave of these instruments, and whether it is anything."""
+        values = self.columns(places)
+        left = partialled(self.rows(values), self.control_bases[equation])
+        return left, column_lengths(left) > ABSORBED * column_lengths(self.rows.scaled(values))
 
     @cached_property
     def varying(self) -> Array:

@@ -64,7 +64,8 @@ class Augmenter:
     def __init__(self, problem: Problem, options: Options) -> None:
         assert isinstance(problem.moments, AugmentedMoments)
         self.problem, self.options, self.regression = problem, options, problem.moments.regression
-        self.free = len(problem.starting_points(options)[0][1])
+        held = len(options.restrictions[1]) if options.restrictions else 0
+        self.free = len(problem.moments.parameters) - held
         self.own, equations = problem.moments, self.regression.equations
         self.pilot = self._searched()
         #: Whether the derivatives of the residuals are conditioned on, as in least squares.

@@ -33,9 +33,11 @@ class Partialled(NamedTuple):
         """The `tested` columns of `exog`, by default the endogenous ones, are no controls."""
         role, rows, exog = regression.roles[equation], regression.rows, regression.equations.exog
         assert exog is not None
-        tested = role.endogenous if tested is None else tested
-        own = [j for j in regression.equations.columns_of(equation) if j not in tested]
-        controls = mapped_basis(rows, exog[:, own])
+        if tested is None:
+            tested, controls = role.endogenous, regression.control_bases[equation]
+        else:
+            own = [j for j in regression.equations.columns_of(equation) if j not in tested]
+            controls = mapped_basis(rows, exog[:, own])
         whole = regression.bases[equation]
         # The directions of the instruments that are orthogonal to every control.
         axes = np.linalg.svd(whole.T @ controls / len(whole))[0][:, controls.shape[1] :]

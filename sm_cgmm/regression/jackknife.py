@@ -20,7 +20,7 @@ from sm_cgmm.numerics.regularization import Relative
 from sm_cgmm.numerics.scaling import column_lengths, orthonormal, partialled
 from sm_cgmm.regression.continuum import excluded_continuum
 from sm_cgmm.regression.correlated_rows import few_clusters
-from sm_cgmm.regression.design import ABSORBED, Regression, mapped_basis
+from sm_cgmm.regression.design import Regression
 from sm_cgmm.regression.effects import RowMap
 from sm_cgmm.regression.first_stage import endogeneity_wald
 from sm_cgmm.regression.jackknife_tests import (
@@ -62,11 +62,8 @@ class LinearIV(NamedTuple):
     ) -> "LinearIV":
         (role,), rows, exog = regression.roles, regression.rows, regression.equations.exog
         assert exog is not None
-        listed = regression.columns(role.instruments)
-        left = partialled(rows(listed), mapped_basis(rows, regression.controls(0)))
-        lengths = column_lengths(left)
-        used = lengths > ABSORBED * column_lengths(rows.scaled(listed))
-        features = left[:, used] * (np.sqrt(len(left)) / lengths[used])
+        left, used = regression.beyond_controls(0, role.instruments)
+        features = left[:, used] * (np.sqrt(len(left)) / column_lengths(left)[used])
         if continuum:
             found = excluded_continuum(regression, 0)[0]
             features = np.hstack([features, found.columns() * np.sqrt(found.variances)])

@@ -3,6 +3,7 @@
 import copy
 import re
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
@@ -20,7 +21,7 @@ from sm_cgmm.numerics.arrays import Array, chosen_columns, side_by_side
 from sm_cgmm.numerics.notes import Note, by_term, term_of
 from sm_cgmm.numerics.parameters import Parameter, Space, narrowed
 from sm_cgmm.numerics.scaling import column_lengths, spans_constant
-from sm_cgmm.regression.design import ABSORBED, Regression, Role
+from sm_cgmm.regression.design import ABSORBED, Regression, Role, distinct_places
 from sm_cgmm.regression.effects import RowMap
 from sm_cgmm.regression.equations import (
     Equations,
@@ -36,12 +37,7 @@ from sm_cgmm.regression.quantiles import check_quantile
 def outside_span(columns: Array, others: Array) -> list[int]:
     """The columns that vary and are no combination of the others and a constant."""
     # A column that is one of the others needs no regression.
-    heads = {column[:16].tobytes(): column for column in others.T}
-    places = [
-        place
-        for place, column in enumerate(columns.T)
-        if not np.array_equal(column, heads.get(column[:16].tobytes(), ()))
-    ]
+    places = distinct_places(columns, others)
     columns = chosen_columns(columns, places)
     others = scaling.centred(
         chosen_columns(others, np.flatnonzero(scaling.varying_columns(others)))
@@ -49,9 +45,7 @@ def outside_span(columns: Array, others: Array) -> list[int]:
     moving = scaling.centred(columns)
     slopes = scaling.orthonormalizer(others).T @ (others.T @ moving)
     outside = np.sum(slopes**2, axis=0) / len(others) < (1 - 1e-10) * np.sum(moving**2, axis=0)
-    return [
-        place for place, flag in zip(places, outside & scaling.varying_columns(columns)) if flag
-    ]
+    return list(compress(places, outside & scaling.varying_columns(columns)))
 
 
 def conditioning_set(sample: Sample) -> Block:

@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import itertools
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -252,8 +253,10 @@ def _refuse_caret(code: str) -> None:
                 raise ValueError(f"{code!r} uses ^, which is not a power in Python. Write {power}.")
 
 
-def parse_terms(text: str, rewrite: Callable[[str], str], left: bool = False) -> list[patsy.Term]:
-    """The terms of one side of a formula, with an intercept unless it is removed."""
+# Loops fit one formula many times, and patsy's parser is a tenth of a small fit.
+@functools.lru_cache(maxsize=256)
+def _factor_labels(text: str, left: bool) -> tuple[tuple[str, ...], ...]:
+    """The factors of each term, as they are written."""
     guarded = _READ_AS_NUMBER.sub(lambda found: found[1] or found[2] + _SUFFIX, text)
     try:
         tree = parse_formula(guarded)
@@ -269,10 +272,13 @@ def parse_terms(text: str, rewrite: Callable[[str], str], left: bool = False) ->
         ) from None
     if description.lhs_termlist:
         raise ValueError(f"{text!r} has a '~' too many. A formula has one, as in 'y ~ x | z'.")
-    terms = []
-    for term in description.rhs_termlist:
-        labels = [_written(factor.code) for factor in term.factors]
-        for label in labels:
-            _refuse_caret(label)
-        terms.append(patsy.Term([Factor(label, rewrite(label)) for label in labels]))
+    terms = tuple(tuple(_written(f.code) for f in t.factors) for t in description.rhs_termlist)
+    for label in itertools.chain(*terms):
+        _refuse_caret(label)
     return terms
+
+
+def parse_terms(text: str, rewrite: Callable[[str], str], left: bool = False) -> list[patsy.Term]:
+    """The terms of one side of a formula, with an intercept unless it is removed."""
+    terms = _factor_labels(text, left)
+    return [patsy.Term([Factor(label, rewrite(label)) for label in labels]) for labels in terms]
