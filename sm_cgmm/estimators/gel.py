@@ -239,7 +239,8 @@ class CET(ProfileLikelihood):
 
     References
     ----------
-    Chaussé, P. (2007). Generalized empirical likelihood for a continuum of moment conditions.
+    Kitamura, Y. and Stutzer, M. (1997). An information-theoretic alternative to generalized method
+    of moments estimation. Econometrica 65. The multiplier is regularised as for `CEL`.
 
     Examples
     --------

@@ -136,11 +136,14 @@ class CGMM(ContinuumGMM):
 
     References
     ----------
+    Carrasco, M. and Florens, J.-P. (2000). Generalization of GMM to a continuum of moment
+    conditions. Econometric Theory 16.
+
     Carrasco, M. and Florens, J.-P. (2002). Efficient GMM estimation using the empirical
     characteristic function.
 
-    Carrasco, M., Chernov, M., Florens, J.-P. and Ghysels, E. (2003). Efficient estimation of
-    jump diffusions and general dynamic models with a continuum of moment conditions.
+    Carrasco, M., Chernov, M., Florens, J.-P. and Ghysels, E. (2007). Efficient estimation of
+    general dynamic models with a continuum of moment conditions. Journal of Econometrics 140.
 
     Examples
     --------

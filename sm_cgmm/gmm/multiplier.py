@@ -1,8 +1,8 @@
 """The regularised Lagrange multiplier of empirical likelihood, on rows that may be smoothed.
 
 With v_t = λ'f_t, the criterion is the mean of ρ(v_t). Write F for its gradient in λ and −H for its
-Hessian. The regularised Gauss-Newton iteration that Chaussé (2007) uses stops where αλ = HF, which
-is where (|F|² + α|λ|²)/2 is least; with α = 0 that is F = 0.
+Hessian. The regularised Gauss-Newton iteration of Jin (2000), which Chaussé (2007) uses, stops
+where αλ = HF, which is where (|F|² + α|λ|²)/2 is least; with α = 0 that is F = 0.
 """
 
 from collections.abc import Callable

@@ -17,7 +17,8 @@ from sm_cgmm.numerics.chi_squared import upper_tail
 from sm_cgmm.numerics.regularization import Classical, Spectrum, Weights
 
 _NULL = "all the moment conditions hold"
-COMBINED = "; the p-value combines it with tests of parts of the continuum"
+_COMBINES = "; the p-value combines it with tests"
+COMBINED = f"{_COMBINES} in each variable and each pair"
 _EXACT = "the model is exactly identified, so there is nothing to test"
 
 
@@ -79,7 +80,7 @@ class HypothesisTest:
 
 def is_combined(test: HypothesisTest | None) -> bool:
     """Whether its p-value is not that of its statistic alone."""
-    return test is not None and test.distribution.endswith(COMBINED)
+    return test is not None and _COMBINES in test.distribution
 
 
 def weighted_chi2(name: str, statistic: float, weights: Array, null: str = _NULL) -> HypothesisTest:

@@ -337,8 +337,8 @@ class SingleIndex(Basis):
 
     References
     ----------
-    Carrasco, M., Chernov, M., Florens, J.-P. and Ghysels, E. (2003). Efficient estimation of
-    jump diffusions and general dynamic models with a continuum of moment conditions.
+    Carrasco, M., Chernov, M., Florens, J.-P. and Ghysels, E. (2007). Efficient estimation of
+    general dynamic models with a continuum of moment conditions. Journal of Econometrics 140.
 
     Examples
     --------

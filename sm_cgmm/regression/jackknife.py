@@ -55,6 +55,7 @@ class LinearIV(NamedTuple):
     columns: Instrumented
     #: Fuller's (1977) constant.
     constant: float = 1.0
+    has_continuum: bool = False
 
     @classmethod
     def of(
@@ -74,6 +75,7 @@ class LinearIV(NamedTuple):
             rows.scaled(exog),
             np.isin(np.arange(exog.shape[1]), role.endogenous),
             Instrumented(none, undamped, damped, scale, list(rows.effects), levels, None),
+            has_continuum=features.shape[1] > used.sum(),
         )
 
 
@@ -355,6 +357,7 @@ class LeaveOutFit(Fit):
         stage, controls = self.first.stage, len(self._controls)
         facts = {
             "first_stage": self.first_stage,
+            "continuum": bool(self.model.has_continuum),
             "absorbed": max(stage.controls.rank - controls, 0),
         }
         return self.subject.regression.facts(self.params) | facts

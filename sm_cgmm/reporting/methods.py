@@ -127,7 +127,7 @@ class Methods:
             return name
         sources = ["Carrasco and Florens 2000"]
         sources += ["Carrasco, Chernov, Florens and Ghysels 2007"] * (self.spec.family is not None)
-        sources += ["Chaussé 2007"] * (self.method != "cgmm")
+        sources += ["Chaussé 2007"] * (self.method in ("cue", "el"))
         return f"{name} with a continuum of moment conditions ({'; '.join(sources)})"
 
     def _family(self) -> Iterator[str]:

@@ -61,7 +61,7 @@ CASES = {
     ),
     "C-EL": (regression(CURVED, cg.CEL), ["empirical likelihood", "Chaussé"], ["two-step"]),
     "UJIVE": (regression("y ~ [x ~ fe(judge)]"), ["Kolesár 2013"], ["continuum", "shrunk"]),
-    "Fuller": (regression(CURVED, jackknife="fuller"), ["Hausman"], ["Kolesár"]),
+    "Fuller": (regression(CURVED, jackknife="fuller"), ["Hausman", "continuum"], ["Kolesár"]),
     "dynamic": (regression(DYNAMIC, model=BY_UNIT), ["Arellano", "AR(2)"], ["Blundell", "Windm"]),
     "levels": (
         regression(DYNAMIC, model={**BY_UNIT, "levels": True, "basis": "linear"}),

@@ -253,8 +253,8 @@ class BaseResults(ParameterResults):
 
         References
         ----------
-        Carrasco, M. and Florens, J.-P. (2002). Efficient GMM estimation using the empirical
-        characteristic function.
+        Carrasco, M. and Florens, J.-P. (2000). Generalization of GMM to a continuum of moment
+        conditions. Econometric Theory 16.
 
         Examples
         --------

@@ -94,8 +94,8 @@ class Latent(Stationary):
     Bates, D. S. (2006). Maximum likelihood estimation of latent affine processes. Review of
     Financial Studies 19.
 
-    Carrasco, M., Chernov, M., Florens, J.-P. and Ghysels, E. (2003). Efficient estimation of
-    jump diffusions and general dynamic models with a continuum of moment conditions.
+    Carrasco, M., Chernov, M., Florens, J.-P. and Ghysels, E. (2007). Efficient estimation of
+    general dynamic models with a continuum of moment conditions. Journal of Econometrics 140.
 
     Examples
     --------
@@ -150,7 +150,9 @@ class Latent(Stationary):
 
     @property
     def label(self) -> str:
-        return f"{self.process.label}, components {list(self.observed)} observed"
+        if isinstance(self.process, LevelAndVariance) and self.observed == (0,):
+            return f"{self.process.label} with hidden volatility"
+        return f"{self.process.label} with components {list(self.observed)} observed"
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:

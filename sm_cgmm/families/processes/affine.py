@@ -225,8 +225,8 @@ class ThreeFactor(Sampled, ContinuousAffine):
     ----------
     Duffee, G. R. (2002). Term premia and interest rate forecasts in affine models.
 
-    Carrasco, M., Chernov, M., Florens, J.-P. and Ghysels, E. (2003). Efficient estimation of
-    jump diffusions and general dynamic models with a continuum of moment conditions.
+    Carrasco, M., Chernov, M., Florens, J.-P. and Ghysels, E. (2007). Efficient estimation of
+    general dynamic models with a continuum of moment conditions. Journal of Econometrics 140.
 
     Examples
     --------
