@@ -14,6 +14,11 @@ from sm_cgmm.numerics import scaling
 from sm_cgmm.numerics.arrays import Array
 from sm_cgmm.numerics.notes import Note
 
+# No log price typically moves so far in a row.
+_LARGE_RETURN = 0.25
+# A crisis multiplies the size of returns by about five, and percentages do so by a hundred.
+_OTHER_UNIT = 20.0
+
 
 class Transitions(NamedTuple):
     """Each `outcome` (n, d), the `state` (n, p) that it came from and the time between.
@@ -104,7 +109,7 @@ def level_notes(values: Array, names: list[str], expected: str) -> list[Note]:
 
 
 def _increment_notes(values: Array, names: list[str], columns: Sequence[int]) -> list[Note]:
-    """A warning if one of the `columns` that should wander like a log price does not."""
+    """A remark if one of the `columns` that should be a log price looks like returns or prices."""
     for place in columns:
         column = values[:, place]
         correlation = _rank_autocorrelation(column)
@@ -113,6 +118,34 @@ def _increment_notes(values: Array, names: list[str], columns: Sequence[int]) ->
                 f"{names[place]!r} is hardly autocorrelated (rank correlation {correlation:.2f} "
                 "with its last value), like returns, but the model expects log prices and takes "
                 "their differences itself. Pass np.log(prices), or returns.cumsum()."
+            )
+            return [Note(text, SpecificationWarning)]
+        step = _size(np.diff(column))
+        if len(column) > 30 and column.min() > 0 and step > _LARGE_RETURN:
+            text = (
+                f"{names[place]!r} changes by {step:.3g} in a typical row, like a price, but the "
+                "model expects log prices. Pass np.log(prices), unless these are logs in percent."
+            )
+            return [Note(text)]
+    return []
+
+
+def _size(values: Array) -> float:
+    """The median absolute value, without gaps and zeros; NaN if there are hardly any."""
+    sizes = np.abs(values)[np.abs(values) > 0]
+    return float(np.median(sizes)) if len(sizes) >= 5 else np.nan
+
+
+def unit_notes(new: Array, old: Array, names: list[str], integrated: Sequence[int]) -> list[Note]:
+    """A warning if further data are of another order of magnitude than the fitted ones."""
+    for place, name in enumerate(names):
+        order = int(place in integrated)
+        now, before = (_size(np.diff(values[:, place], order)) for values in (new, old))
+        if max(now / before, before / now) > _OTHER_UNIT:
+            text = (
+                f"The typical {('size of', 'change in')[order]} {name!r} is {now:.3g} in the new "
+                f"data and {before:.3g} in the fitted ones. Give both in the same form and units: "
+                "check for prices, logs or percentages."
             )
             return [Note(text, SpecificationWarning)]
     return []

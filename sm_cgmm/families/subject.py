@@ -17,6 +17,7 @@ from sm_cgmm.families.laws.base import Distribution
 from sm_cgmm.families.likelihood import LikelihoodMoments, WithScores
 from sm_cgmm.families.maximum import LikelihoodProblem
 from sm_cgmm.families.moments import FamilyMoments, Request, continuum_of
+from sm_cgmm.families.processes.affine import AffineProcess
 from sm_cgmm.families.processes.base import Process
 from sm_cgmm.families.processes.camle import ApproximateScores, RootProblem
 from sm_cgmm.families.processes.classical import AugmentedTransitions, augmented_transitions
@@ -59,10 +60,12 @@ def _checked_family(spec: Specification, scores: bool) -> Family:
     spec.refuse("a family, whose errors are independent of the regressors", "instrument")
     given, needed, names = len(endog.names), family.dimension, exog.names if exog else []
     if needed is not None and given != needed:
+        can_hide = given < needed and isinstance(family, AffineProcess)
+        hidden = ", such as Latent(family) if the others are not observed" * can_hide
         raise ValueError(
             f"{family.label} takes data with {needed} column{'s' * (needed > 1)}, but endog "
-            f"has {given}: {', '.join(endog.names[:5])}. Select the columns, or use a family "
-            "of that dimension."
+            f"has {given}: {', '.join(endog.names[:5])}{', ...' * (given > 5)}. Select the "
+            f"columns, or use a family of that dimension{hidden}."
         )
     if family.may_be_missing:
         whole = np.delete(np.arange(given), family.may_be_missing).tolist()

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import sm_cgmm as cg
 
@@ -125,3 +126,27 @@ def test_labels_removed_data_and_mistakes(rate):
     assert_allclose(
         [expected, volatility.apply(returns[400:]).value_at_risk(0.5)], returns[:400].mean()
     )
+
+
+def test_further_data_in_other_units_get_a_warning():
+    family = F.StochasticVolatility()
+    returns = family.simulate([-9, 0.9, 0.3], 2400, rng=0)
+    results, later = cg.CGMM(returns[:2100], family=family).fit(), returns[2100:]
+    for wrong in (100 * later, later / 100, 7 + later.cumsum()):
+        with pytest.warns(SpecificationWarning, match="same form and units"):
+            results.append(wrong)
+    with pytest.warns(SpecificationWarning, match="same form and units"):
+        results.apply(100 * later)
+    assert "same form" not in " ".join(results.append(5 * later).notes)
+    assert "same form" not in " ".join(results.append(later[:1]).notes)
+
+
+def test_prices_in_place_of_their_logarithms_are_remarked_on():
+    process = F.Heston(1 / 252)
+    logs = 7 + F.Latent(process).simulate([0.05, 5, 0.04, 0.5, -0.7], 500, rng=0)
+    with pytest.raises(ValueError, match=r"Latent\(family\)"):
+        cg.CGMM(logs, family=process)
+    results = cg.CGMM(logs, family=F.Latent(process)).fit()
+    assert "like a price" not in " ".join(results.notes)
+    with pytest.warns(SpecificationWarning, match="typical change"):
+        assert "like a price" in " ".join(results.apply(np.exp(logs)).notes)

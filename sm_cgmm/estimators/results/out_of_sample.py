@@ -10,7 +10,7 @@ from sm_cgmm.data.columns import Block, as_block, as_new_frame
 from sm_cgmm.data.sample import Sample, sample_from_arrays
 from sm_cgmm.estimators.results.family import FamilyResults
 from sm_cgmm.families.backtest import Backtest, backtest
-from sm_cgmm.families.data import with_gaps
+from sm_cgmm.families.data import unit_notes, with_gaps
 from sm_cgmm.numerics import checks
 from sm_cgmm.numerics.arrays import Array
 from sm_cgmm.numerics.notes import issue_warnings
@@ -52,7 +52,9 @@ class OutOfSampleResults(FamilyResults):
         whole[rows] = matrix
         return block.values, whole, index
 
-    def _on_rows(self, endog: Array, exog: Array | None, index: pd.Index | None) -> Any:
+    def _on_rows(
+        self, endog: Array, exog: Array | None, index: pd.Index | None, first_new: int = 0
+    ) -> Any:
         model, record, family = self.model, self._record, self._family
         if isinstance(getattr(family.family, "dt", None), np.ndarray):
             raise ValueError(
@@ -71,6 +73,9 @@ class OutOfSampleResults(FamilyResults):
         )
         held = family.family if family.sample is None else family.family.held(family.sample)
         notes, nobs = replace(family, family=held, sample=sample).checked()
+        if family.sample is not None:
+            old, names = with_gaps(family.sample), labels["endog_names"]
+            notes = notes + unit_notes(endog[first_new:], old, names, family._model._integrated)
         spec = replace(model._spec, sample=sample, family=held)
         labels = {**labels, "nobs": nobs, "labelled": labels["labelled"] or sample.labelled}
         first = (
@@ -138,7 +143,7 @@ class OutOfSampleResults(FamilyResults):
         if regressors is not None:
             regressors = np.vstack([with_gaps(old, old.exog), regressors])
         labels = _joined(old, index, len(endog))
-        return self._on_rows(np.vstack([with_gaps(old), endog]), regressors, labels)
+        return self._on_rows(np.vstack([with_gaps(old), endog]), regressors, labels, len(old.index))
 
     def value_at_risk(self, p: float) -> Any:
         """For each date, the `p`-quantile given the past.

@@ -233,7 +233,8 @@ class Latent(Stationary):
             at = checks.format_params(self.param_names, params)
             raise ValueError(
                 f"{self.label} cannot be filtered at {at}: it is not stationary there, or a return "
-                "is too far from anything that it allows. Use values nearer to the data."
+                "is too far from anything that it allows. Check that a price is given as its "
+                "logarithm throughout, or use values nearer to the data."
             )
         return found
 
