@@ -405,7 +405,7 @@ class PanelJackknife(_OfPanel, LeaveOutFit):
 
     def weak_notes(self, names: list[str]) -> list[Note]:
         more = " Lags are weak instruments for a series that is near a unit root"
-        more += "." if self.subject.equations.levels else "; levels=True may then help."
+        more += "." if self.subject.equations.levels else "; a model with levels=True may help."
         return [note._replace(text=note.text + more) for note in super().weak_notes(names)]
 
     def doubts(self, names: list[str], bse: Array) -> list[Note]:

@@ -118,6 +118,9 @@ class Column:
     def first_stage(self) -> dict[str, float]:
         return {}
 
+    def jackknife_first_stage(self) -> dict[str, float]:
+        return {}
+
     @property
     def combined(self) -> bool:
         """Whether the p-value of its overidentification test is not that of the statistic alone."""
@@ -159,7 +162,15 @@ class _Ours(Column):
 
     def _overidentification(self, hansen: bool) -> tuple[float, float, float]:
         test = self.results._record.tests.get("hansen" if hansen else "weighted-chi2")
-        return (np.nan,) * 3 if test is None else (test.statistic, test.pvalue, test.df)
+        if test is None:
+            return (np.nan,) * 3
+        # The statistic of a jackknife is a normal score, which a row for J would misname.
+        is_j = "jackknife" not in test.name.lower()
+        return (test.statistic, test.pvalue, test.df) if is_j else (np.nan, test.pvalue, np.nan)
+
+    def jackknife_first_stage(self) -> dict[str, float]:
+        stages = self.results._record.first_stage
+        return {name: row["jackknife_f"] for name, row in stages.items() if "jackknife_f" in row}
 
     def first_stage(self) -> dict[str, float]:
         stage = _first(self.results, "first_stage")
@@ -264,6 +275,7 @@ _STATISTICS = {
     "quantile": ("Quantile", "g"),
     "nobs": ("Observations", ".0f"),
     "first_stage_f": ("First-stage F", ".2f"),
+    "jackknife_f": ("Jackknife F", ".2f"),
     "alpha": ("Regularisation alpha", ".3g"),
     "effective_moments": ("Effective moments", ".2f"),
     "hansen": ("Hansen J", ".3f"),
@@ -285,7 +297,7 @@ _STATISTICS = {
     "aic": ("AIC", ".2f"),
     "bic": ("BIC", ".2f"),
 }
-_DEFAULT_STATISTICS = tuple(_STATISTICS)[:17]
+_DEFAULT_STATISTICS = tuple(_STATISTICS)[:18]
 
 Names = str | Sequence[str] | None
 
@@ -435,14 +447,17 @@ def _design_rows(columns: Sequence[Column], rename: Mapping[str, str]) -> list[_
 
 def _statistic_rows(columns: Sequence[Column], key: str, labels: Mapping[str, str]) -> list[_Row]:
     label, form = _STATISTICS[key]
-    if key != "first_stage_f":
+    if key not in ("first_stage_f", "jackknife_f"):
         rows = _numeric_rows(label, [column.statistic(key) for column in columns], form)
         if key == "alpha" and rows:
             # As in the summary, a continuum that adds nothing has no α to print.
             cells = np.where(np.array(rows[0].numbers) == NO_CONTINUUM, "", rows[0].cells).tolist()
             rows = [rows[0]._replace(cells=cells if any(cells) else [])]
         return rows
-    stages = [{labels.get(k, k): f for k, f in column.first_stage().items()} for column in columns]
+    stages = [
+        c.jackknife_first_stage() if key == "jackknife_f" else c.first_stage() for c in columns
+    ]
+    stages = [{labels.get(name, name): f for name, f in stage.items()} for stage in stages]
     if max(map(len, stages)) == 1:
         return _numeric_rows(label, [next(iter(s.values()), np.nan) for s in stages], form)
     return [
@@ -515,12 +530,12 @@ def compare(
         The coefficients to show (in that order), to leave out, and to put first. Give names,
         labels of `rename`, or terms such as ``"C(year)"`` for all their dummies.
     stats : str or list of str, optional
-        The statistics, in order. The default is "quantile", "nobs", "first_stage_f", "alpha",
-        "effective_moments", "hansen", "hansen_df", "hansen_pvalue", "j", "j_df" and "j_pvalue",
-        without Hansen's test where it repeats J, and for a dynamic panel "units", "dates",
-        "instruments", "ar1_pvalue", "ar2_pvalue" and "levels_pvalue".
-        The others are "rsquared", "rsquared_adj",
-        "rsquared_within", "log_likelihood", "aic" and "bic". One that no fit has is left out.
+        The statistics, in order. The default is "quantile", "nobs", "first_stage_f",
+        "jackknife_f", "alpha", "effective_moments", "hansen", "hansen_df", "hansen_pvalue", "j",
+        "j_df" and "j_pvalue", without Hansen's test where it repeats J, and for a dynamic panel
+        "units", "dates", "instruments", "ar1_pvalue", "ar2_pvalue" and "levels_pvalue". The others
+        are "rsquared", "rsquared_adj", "rsquared_within", "log_likelihood", "aic" and "bic". One
+        that no fit has is left out.
     rows : dict, optional
         ``{label: entries}`` of further rows: text or numbers, as a list with one for each fit
         or as a dict by heading.

@@ -1,5 +1,6 @@
 """A paragraph for a paper that says what one fit did, with the works that it cites."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,10 @@ REFERENCES = {
     "Arellano and Bond 1991": (
         "Some tests of specification for panel data",
         "Review of Economic Studies 58",
+    ),
+    "Arellano and Bover 1995": (
+        "Another look at the instrumental variable estimation of error-components models",
+        "Journal of Econometrics 68",
     ),
     "Bates 2006": (
         "Maximum likelihood estimation of latent affine processes",
@@ -62,6 +67,10 @@ REFERENCES = {
     "Kolesár 2013": (
         "Estimation in an instrumental variables model with treatment effect heterogeneity",
         "Working paper, Princeton University",
+    ),
+    "Singleton 2001": (
+        "Estimation of affine asset pricing models using the empirical characteristic function",
+        "Journal of Econometrics 102",
     ),
     "Windmeijer 2005": (
         "A finite sample correction for the variance of linear efficient two-step GMM estimators",
@@ -132,7 +141,8 @@ class Methods:
 
     def _family(self) -> Iterator[str]:
         record, moments = self.record, self._lines.get("Moments", "")
-        opening = f"The model is {self._lines['Family']}. We fit it"
+        name = re.sub("(?<=[a-z])(?=[A-Z])", " ", self._lines["Family"])
+        opening = f"The model is {name}. We fit it"
         if self.method == "root":
             yield (
                 f"{opening} by approximate maximum likelihood, with an Edgeworth expansion of "
@@ -151,6 +161,11 @@ class Methods:
             matched = "expectations of Gaussian functions of the returns and their lags"
             matched = matched if "sums of lags" in moments else "characteristic function"
             yield f"{opening} by {self._estimator}. We match the {matched}{kept}."
+        if exact := getattr(self.spec.family, "exact", None):
+            yield (
+                f"The yields for {', '.join(f'{years:.3g}' for years in exact)} years are priced "
+                "without error, and reveal the factors (Singleton 2001)."
+            )
         if "Simulation" in self._lines:
             yield f"The moments are simulated, with {self._lines['Simulation']}."
 
@@ -198,7 +213,10 @@ class Methods:
     def _structure(self) -> Iterator[str]:
         spec, lines, record = self.spec, self._lines, self.record
         if "Endogenous" in lines:
-            yield f"We treat {lines['Endogenous']} as endogenous."
+            given = f", and condition on {lines.get('Conditioning on')}" * (
+                "Conditioning on" in lines
+            )
+            yield f"We treat {lines['Endogenous']} as endogenous{given}."
         if spec.quantile is not None:
             yield (
                 f"The model is for the {spec.quantile:g} quantile, with equations smoothed by a "
@@ -207,14 +225,17 @@ class Methods:
         if spec.link is not None:
             yield f"The mean has a {spec.link} link."
         if record.counts:
-            levels = "; Blundell and Bond 1998" * bool(spec.levels)
+            sources = "; Arellano and Bover 1995" * ("forward" in lines["Equations"])
+            sources += "; Blundell and Bond 1998" * bool(spec.levels)
             yield (
-                f"The equations are in {lines['Equations']}, with lags among the "
-                f"{record.counts['instruments']} instruments (Arellano and Bond 1991{levels})."
+                f"The equations are in {lines['Equations']}, with {record.counts['instruments']} "
+                f"instruments in all (Arellano and Bond 1991{sources})."
             )
         if "Fixed effects" in lines:
             effects = lines["Fixed effects"].partition("; strict")[0]
             yield f"Fixed effects are removed for {effects}."
+        if "Rows dropped" in lines:
+            yield f"We use {record.nobs} observations, and drop others: {lines['Rows dropped']}."
         if "Sampling weights" in lines:
             yield "Observations have sampling weights."
         for name, value, held in zip(self.names, record.params, record.fixed):
@@ -275,6 +296,8 @@ class Methods:
                     ("jackknife", "jackknife_f") if "jackknife_f" in row else ("robust", "f")
                 )
                 yield f"The {kind} first-stage F statistic for {name} is {row[key]:.1f}."
+        if any(note.startswith("The instruments are weak") for note in record.notes):
+            yield "The instruments are weak, so the standard errors may be too small."
         tests = [record.tests[key] for key in _TESTS if key in record.tests]
         for name, test in {test.name: test for test in tests if test.reason is None}.items():
             pvalue = "p < 0.001" if test.pvalue < 0.001 else f"p = {test.pvalue:.3f}"

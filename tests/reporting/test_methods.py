@@ -47,7 +47,8 @@ CASES = {
     "OLS": (regression("even ~ w"), ["by OLS."], ["continuum", "GMM", "Hwang"]),
     "GLS": (regression("uneven ~ w"), ["by feasible GLS."], ["continuum", "Tikhonov"]),
     "set aside": (regression("varying ~ d + w"), ["so we report OLS."], ["continuum", "ridge"]),
-    "2SLS": (regression("y ~ w + [x ~ d]"), ["by 2SLS.", "first-stage F"], ["continuum"]),
+    "2SLS": (regression("y ~ w + [x ~ d]"), ["by 2SLS.", "first-stage F"], ["continuum", "weak"]),
+    "weak": (regression("y ~ [w ~ d]"), ["instruments are weak"], ["continuum"]),
     "continuum": (
         regression(CURVED, **CLUSTERED),
         [CONTINUUM, "BIC", "clustered by unit (100 clusters)", "Hwang"],
@@ -60,9 +61,17 @@ CASES = {
         ["continuum", "Tikhonov", "chi-square"],
     ),
     "C-EL": (regression(CURVED, cg.CEL), ["empirical likelihood", "Chaussé"], ["two-step"]),
-    "UJIVE": (regression("y ~ [x ~ fe(judge)]"), ["Kolesár 2013"], ["continuum", "shrunk"]),
+    "UJIVE": (
+        regression("y ~ [x ~ fe(judge)]"),
+        ["Kolesár 2013", "on fe(judge)"],
+        ["continuum", "shrunk"],
+    ),
     "Fuller": (regression(CURVED, jackknife="fuller"), ["Hausman", "continuum"], ["Kolesár"]),
-    "dynamic": (regression(DYNAMIC, model=BY_UNIT), ["Arellano", "AR(2)"], ["Blundell", "Windm"]),
+    "dynamic": (
+        regression(DYNAMIC, model=BY_UNIT),
+        ["Bover", "AR(2)", "100 lost to lags"],
+        ["Blundell", "Windm"],
+    ),
     "levels": (
         regression(DYNAMIC, model={**BY_UNIT, "levels": True, "basis": "linear"}),
         ["Blundell", "Windmeijer 2005"],
@@ -76,6 +85,11 @@ CASES = {
     ),
     "CIR": (family(F.CIR(0.25), [1, 0.07, 0.1]), ["3 classical moments"], ["two-step"]),
     "C-AMLE": (family(F.CIR(0.25), [1, 0.07, 0.1], cg.CAMLE), ["Jiang"], ["continuum", "test"]),
+    "yields": (
+        family(F.TermStructure("cir", [0.25, 1, 5], 1 / 12), [0.5, 0.025, 0.1, 0.3, 0.001]),
+        ["Term Structure", "for 0.25 years", "Singleton"],
+        ["Bates"],
+    ),
     "filter": (family(HESTON, [0.05, 5, 0.04, 0.5, -0.7]), ["Bates 2006"], ["continuum", "GMM"]),
 }
 
@@ -118,3 +132,11 @@ def test_a_fit_that_is_ols_says_so(data):
 def test_a_stable_summary_has_one_alpha_and_no_jargon(data):
     text = str(CASES["stable"][0](data).summary())
     assert text.count("alpha") == 1 and not re.search("Operator|matrix", text)
+
+
+def test_a_table_does_not_call_a_normal_score_j(data):
+    results = CASES["UJIVE"][0](data)
+    column = cg.compare([results]).as_frame().droplevel(1)["(1)"]
+    assert column["Jackknife F"] == results.first_stage.diagnostics["jackknife_f"].iloc[0]
+    assert column["J p-value"] == results.jtest()[1]
+    assert not {"Overidentification J", "J degrees of freedom"} & set(column.index)

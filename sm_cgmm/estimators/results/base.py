@@ -270,6 +270,8 @@ class BaseResults(ParameterResults):
                 f"method={method!r} needs the multiplier of CCUE, CEL or CET. For CGMM use "
                 "'weighted-chi2' or 'carrasco-florens'."
             )
+        if method == "levels" and method not in tests:
+            raise ValueError("method='levels' needs a dynamic panel built with levels=True.")
         return tests[checks.choose("method", method, tests)]
 
     def jtest(self) -> tuple[float, float, float]:

@@ -128,7 +128,8 @@ class RegressionResults(FittedResults):
         -----
         The variance of the difference is that of the difference of the two influence
         functions, with the clusters or lags of the fit. Unlike Hausman's (1978) formula it does
-        not need either estimator to be efficient.
+        not need either estimator to be efficient. Beside a jackknife, 2SLS has its textbook robust
+        errors, which do not allow for many instruments.
 
         Examples
         --------
@@ -329,7 +330,8 @@ class RegressionResults(FittedResults):
             The conditional likelihood ratio, Anderson-Rubin or Kleibergen's score. If the
             hypothesis leaves an endogenous coefficient free, or the model is nonlinear, the test
             is Anderson-Rubin at the least favourable value of the free parameters, which is
-            conservative. Its `name` says which test was made.
+            conservative. After a jackknife it is always the jackknife Anderson-Rubin test. Its
+            `name` says which test was made.
 
         Returns
         -------
