@@ -213,9 +213,8 @@ class Methods:
     def _structure(self) -> Iterator[str]:
         spec, lines, record = self.spec, self._lines, self.record
         if "Endogenous" in lines:
-            given = f", and condition on {lines.get('Conditioning on')}" * (
-                "Conditioning on" in lines
-            )
+            given = lines.get("Conditioning on")
+            given = f", and condition on {given}" if given else ""
             yield f"We treat {lines['Endogenous']} as endogenous{given}."
         if spec.quantile is not None:
             yield (
