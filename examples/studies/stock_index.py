@@ -28,11 +28,12 @@ JUMPS = [
 
 
 def from_start(model, start):
-    """The log-likelihood, unless the search goes to an edge at which it cannot be computed."""
+    """The log-likelihood and ρ, unless the search goes to an edge where it cannot be computed."""
     try:
-        return model.fit(start).log_likelihood()
+        fit = model.fit(start)
     except ValueError:
-        return -np.inf
+        return -np.inf, np.nan
+    return fit.log_likelihood(), fit.params["rho"]
 
 
 def log_prices():
@@ -52,12 +53,14 @@ for first, last in study.size(windows, [(2017, 2018)]):
         model = cg.CGMM(prices[str(first) : str(last)], family=F.Latent(process(1 / 252)))
         fit = model.fit()
         others = [from_start(model, start) for start in starts[: study.size(None, 0)]]
-        shift = fit.node_sensitivity()["shift"].abs().max()
+        best, rho = max([(fit.log_likelihood(), fit.params["rho"]), *others])
+        finer = fit.node_sensitivity()
         print(
             f"{title}: {' '.join(f'{value:.3g}' for value in fit.params)};",
             f"log-likelihood {fit.log_likelihood():.1f},",
-            f"below the best start by {max([0, *np.subtract(others, fit.log_likelihood())]):.1f};",
-            f"doubled nodes move {shift:.3f} standard errors"
+            f"below the best start by {best - fit.log_likelihood():.1f} (its rho is {rho:.3f});",
+            f"doubled nodes move an estimate by {finer['shift'].abs().max():.3f} standard errors,",
+            f"and an error by {(finer['bse_doubled'] / finer['bse'] - 1).abs().max():.0%}"
             + ("" if fit.converged else "; not converged"),
             flush=True,
         )

@@ -300,3 +300,10 @@ def test_a_hidden_clock_has_no_unit_and_other_models_say_what_they_lose(prices):
     results = cg.CGMM(family.simulate(family.start, 400, rng=0), family=family, lags=2).fit()
     assert any("No filter serves" in note for note in results.notes)
     assert not hasattr(results, "filtered_state")
+
+
+@doubtful
+def test_the_errors_of_rare_jumps_are_not_those_of_the_quadrature():
+    prices = samples.affine(2500, *JUMPS)(np.random.default_rng(1))
+    table = cg.CGMM(prices, family=BATES).fit().node_sensitivity()
+    assert_allclose(table["bse"], table["bse_doubled"], rtol=0.03)

@@ -23,11 +23,12 @@ _TILTS, _SHARED, _WORTH = 0.05 * 1.125 ** np.arange(64), 4, 2.0
 # Each contour is a hyperbola through its tilt, bent by an angle toward the side on which the
 # integrand dies out, with a trapezoid rule in its parameter (Boyarchenko and Levendorskii 2019).
 # A date takes the first rule that every second node confirms. On a bent contour the error is about
-# the square of that gap, but jumps of nearly one size need an upright one.
+# the square of that gap, but jumps of nearly one size need an upright one. At a wider angle the
+# transform of rare jumps oscillates, too faintly for the gap but enough to spoil the Hessian.
 _RULES = [
     # The nodes, their reach, the angle and the gap.
-    (48, 6.3, 0.39, 3e-3),
-    (96, 9.0, 0.39, 1e-3),
+    (64, 6.3, 0.2, 3e-3),
+    (128, 9.0, 0.2, 1e-3),
     (160, 7.0, 0.0, 1e-5),
     (384, 10.0, 0.39, 1e-4),
     (768, 8.0, 0.0, 1e-5),
