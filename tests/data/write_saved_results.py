@@ -1,11 +1,9 @@
 """Write the files that every later release must open, for the current format.
 
-Pass --replace only while that format is unreleased.
+A file that exists is never written again.
 """
 
 import json
-import shutil
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -16,9 +14,7 @@ from sm_cgmm.storage.state import FORMAT_VERSION
 
 F, rng = cg.families, np.random.default_rng(0)
 folder = Path(__file__).parent / f"format_{FORMAT_VERSION}"
-if "--replace" in sys.argv:
-    shutil.rmtree(folder, ignore_errors=True)
-folder.mkdir()
+folder.mkdir(exist_ok=True)
 z, w = rng.standard_normal((2, 120))
 x = 2 * z + rng.standard_normal(120)
 frame = pd.DataFrame(
@@ -64,7 +60,22 @@ fits = {
     "cir_approximate": cg.CAMLE(rate, family=F.CIR(0.25)).fit(order=3),
     "arma": cg.CGMM(F.ARMA(0, 1).simulate([0.4, 1], 300, rng), family=F.ARMA(0, 1), lags=1).fit(),
 }
+heston, curve = F.Latent(F.Heston(1 / 252)), F.TermStructure("gaussian", [0.25, 1, 5], 1 / 12)
+prices = pd.Series(
+    heston.simulate([0.05, 5, 0.04, 0.5, -0.7], 400, rng), pd.bdate_range("2001", periods=400)
+)
+leverage = F.StochasticVolatility(leverage=True)
+short = F.Vasicek(1 / 12).simulate([0.5, 0.05, 0.02], 120, rng)
+yields = 0.05 + np.outer(short - 0.05, [0.95, 0.8, 0.4]) + 1e-3 * rng.standard_normal((120, 3))
+fits |= {
+    "filter": cg.CGMM(prices[:350], family=heston).fit(),
+    "leverage": cg.CGMM(leverage.simulate([-1, 0.9, 0.4, -0.5], 300, rng), family=leverage).fit(),
+    "yield_curve": cg.CGMM(pd.DataFrame(yields, columns=list("abc")), family=curve).fit(),
+}
+fits["appended"] = fits["filter"].append(prices[350:])
 for name, results in fits.items():
+    if (folder / f"{name}.pickle").exists():
+        continue
     has_data = name != "iv_without_data"
     results.save(folder / f"{name}.pickle", remove_data=not has_data)
     numbers = {"params": results.params, "bse": results.bse, "jtest": results.jtest()}
@@ -72,6 +83,8 @@ for name, results in fits.items():
         key: [None if np.isnan(v) else v for v in values] for key, values in numbers.items()
     }
     expected |= {"names": results.model.param_names, "has_data": has_data}
+    if name in ("filter", "leverage", "yield_curve", "appended"):
+        expected["log_likelihood"] = results.log_likelihood()
     if name.startswith("iv"):
         expected |= {"new": new, "prediction": results.predict(pd.DataFrame(new)).tolist()}
     (folder / f"{name}.json").write_text(json.dumps(expected, indent=1) + "\n")

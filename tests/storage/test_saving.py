@@ -93,7 +93,9 @@ def test_released_files_open(path):
     assert f"Computations use sm_cgmm {release}" in results.methods_text()
     if "prediction" in expected:
         assert_allclose(results.predict(pd.DataFrame(expected["new"])), expected["prediction"])
-    if results.settings.jackknife:
+    if "log_likelihood" in expected:
+        assert results.log_likelihood() == pytest.approx(expected["log_likelihood"], abs=1e-3)
+    elif results.settings.jackknife:
         assert results.weak_iv_conf_set(alpha=1e-9)
     elif expected["has_data"]:
         assert results.bootstrap(3, rng=0).params.shape[1] == len(expected["params"])
