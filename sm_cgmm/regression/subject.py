@@ -74,12 +74,13 @@ def regression_subject(spec: Specification, choices: Choices) -> Subject:
     if isinstance(basis, bases.Linear | bases.Constant):
         spec.refuse(f"basis={basis._name!r}, which has no frequencies", "measure")
     if spec.augmented:
-        _check_system(*equations.shape, len(equations.parameters))
+        _check_system(equations)
     return (DefaultRegression if spec.augmented else RegressionSubject)(spec, equations, choices)
 
 
-def _check_system(nobs: int, count: int, width: int) -> None:
-    """A default fit takes the derivative of every residual in all the `width` parameters."""
+def _check_system(equations: Equations) -> None:
+    """A default fit takes the derivative of every residual in all the parameters."""
+    (nobs, count), width = equations.shape, len(equations.parameters)
     remedy = "Fit the equations in smaller groups, or pass basis='linear' for classical GMM."
     # Many equations that share a few parameters, as the returns of assets do, cost little.
     if min(count, width) > MOST_EQUATIONS:
