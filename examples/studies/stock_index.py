@@ -31,9 +31,9 @@ def from_start(model, start):
     """The log-likelihood and ρ, unless the search goes to an edge where it cannot be computed."""
     try:
         fit = model.fit(start)
+        return fit.log_likelihood(), fit.params["rho"]
     except ValueError:
         return -np.inf, np.nan
-    return fit.log_likelihood(), fit.params["rho"]
 
 
 def log_prices():

@@ -12,7 +12,7 @@ from scipy import special
 from sm_cgmm.data.dates import past_and_future
 from sm_cgmm.data.sample import Sample
 from sm_cgmm.families.base import Family
-from sm_cgmm.families.data import with_gaps
+from sm_cgmm.families.data import unit_notes, with_gaps
 from sm_cgmm.families.latent.base import Stationary
 from sm_cgmm.families.laws.base import Distribution
 from sm_cgmm.families.predictive import PATHS, Conditional, Filter, Forecast
@@ -194,6 +194,13 @@ class FittedFamily:
     def checked(self) -> tuple[list[Note], int]:
         """Remarks on data that were not fitted, and the number of their observations."""
         return self._model._check_data(self._data), len(self._observations[1])
+
+    def unit_notes(self, new: Array) -> list[Note]:
+        """A warning if these rows seem to have other units than the fitted data."""
+        if self.sample is None:
+            return []
+        old = self.sample
+        return unit_notes(new, with_gaps(old), old.endog.names, self._model._integrated)
 
     def probabilities(self, column: int) -> tuple[Array, Array]:
         """That of a lower value at each date, given the past alone, and the dates' positions."""

@@ -10,7 +10,7 @@ from sm_cgmm.data.columns import Block, as_block, as_new_frame
 from sm_cgmm.data.sample import Sample, sample_from_arrays
 from sm_cgmm.estimators.results.family import FamilyResults
 from sm_cgmm.families.backtest import Backtest, backtest
-from sm_cgmm.families.data import unit_notes, with_gaps
+from sm_cgmm.families.data import with_gaps
 from sm_cgmm.numerics import checks
 from sm_cgmm.numerics.arrays import Array
 from sm_cgmm.numerics.notes import issue_warnings
@@ -73,9 +73,7 @@ class OutOfSampleResults(FamilyResults):
         )
         held = family.family if family.sample is None else family.family.held(family.sample)
         notes, nobs = replace(family, family=held, sample=sample).checked()
-        if family.sample is not None:
-            old, names = with_gaps(family.sample), labels["endog_names"]
-            notes = notes + unit_notes(endog[first_new:], old, names, family._model._integrated)
+        notes = notes + family.unit_notes(endog[first_new:])
         spec = replace(model._spec, sample=sample, family=held)
         labels = {**labels, "nobs": nobs, "labelled": labels["labelled"] or sample.labelled}
         first = (
