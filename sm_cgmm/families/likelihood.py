@@ -4,6 +4,7 @@ With its efficient instruments the continuum of a process integrates to the scor
 model's operator CGMM solves the score alone, and under the sample's the continuum joins it.
 """
 
+import copy
 from abc import abstractmethod
 from dataclasses import replace
 from functools import cached_property
@@ -115,6 +116,8 @@ class WithScores(WithClassical):
         sizes = np.sqrt(np.mean(continuum.scored(space, point)[1] ** 2, axis=0))
         self.units = np.where(sizes > 0, sizes, 1.0)
         self._rows, self._carried = self._rows_at(point), np.zeros((1, self.size))
+        # At the edge of its range a filter that has moved on may not find this point again.
+        self._at_point = copy.copy(continuum)
         if continuum.nuisance is not None:
             # The slope of a martingale difference is minus its covariance with the score.
             scores, influence = continuum.nuisance
@@ -175,7 +178,7 @@ class WithScores(WithClassical):
 
     def contrast(self) -> tuple[Contrast | None, Array]:
         """At the maximum of the likelihood, whichever estimator goes on from there."""
-        return self.continuum.contrast(self.space.params(self.point), self._rows[:, : self.width])
+        return self._at_point.contrast(self.space.params(self.point), self._rows[:, : self.width])
 
     def simulated(self, params: Array, rng: Generator) -> Moments:
         drawn: Any = self.continuum.simulated(params, rng)

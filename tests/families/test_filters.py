@@ -235,9 +235,11 @@ def test_a_missing_day_is_a_longer_step(prices):
 @doubtful
 def test_dates_give_the_steps(prices):
     index = pd.bdate_range("2000", periods=400)
-    by_dates = cg.CGMM(pd.Series(prices[:400], index), family=F.Latent(F.Heston("dates"))).fit()
-    steps = np.diff(index) / pd.Timedelta(days=365.25)
-    by_array = cg.CGMM(prices[:400], family=F.Latent(F.Heston(steps))).fit()
+    dated = cg.CGMM(pd.Series(prices[:400], index), family=F.Latent(F.Heston("dates")))
+    # So short a sample takes rho to -1, where the filter is at the edge of what it can compute.
+    assert "rho is on the boundary" in " ".join(dated.fit().notes)
+    by_dates, steps = dated.fit(fixed={"rho": -0.7}), np.diff(index) / pd.Timedelta(days=365.25)
+    by_array = cg.CGMM(prices[:400], family=F.Latent(F.Heston(steps))).fit(fixed={"rho": -0.7})
     assert_allclose(by_dates.log_likelihood(), by_array.log_likelihood(), atol=0.05)
     assert (
         by_dates.filtered_state.index.equals(index)
